@@ -1,0 +1,1 @@
+"""What every layer shares: errors, precision, compilation and progress."""

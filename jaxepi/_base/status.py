@@ -1,0 +1,25 @@
+"""How a kernel reports failure, since it can neither raise nor call the host."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """The status of a run or a solution in `jaxepi.pure`. Anything but `OK` voids its values."""
+
+    OK = 0
+    BAD_RATE = 1
+    """A rate was negative, infinite or NaN where its transition could fire."""
+    EVENT_LIMIT = 2
+    """The limit on events or steps was reached."""
+    BAD_INTERVENTION = 3
+    """An intervention gave an impossible count or fraction."""
+    STEP_TOO_LARGE = 4
+    """The probabilities of one discrete-time step summed above 1."""
+    BAD_INPUT = 5
+    """The initial counts or the times were impossible."""
+    OVERFLOW = 6
+    """A count passed the largest that is held exactly."""
+    STUCK = 7
+    """Nothing more can happen, yet the run is not extinct and has no horizon."""
+    INACCURATE = 8
+    """A solver could not reach its tolerance."""

@@ -1,0 +1,1 @@
+"""Reading surveillance files as they were published."""

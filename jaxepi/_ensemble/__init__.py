@@ -1,0 +1,1 @@
+"""Studies as independent chunks: planning, running, merging and saving them."""

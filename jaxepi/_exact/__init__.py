@@ -1,0 +1,1 @@
+"""Exact laws: the state space, the generator, the transient law and absorption."""

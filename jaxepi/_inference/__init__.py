@@ -1,0 +1,1 @@
+"""Likelihoods, gradients and the optimiser loop."""

@@ -1,0 +1,1 @@
+"""The deterministic model, and the approximations around it."""

@@ -1,0 +1,1 @@
+"""Random streams and samplers for lanes. Nothing here knows any epidemiology."""

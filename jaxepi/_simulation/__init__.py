@@ -1,0 +1,1 @@
+"""One driver that advances runs in lanes, and a file per method."""
