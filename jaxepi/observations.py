@@ -1,0 +1,231 @@
+"""Laws for what is reported, given the state of an epidemic.
+
+An `observe(x, p, t)` function returns one of these for each column of the data. Each is a pytree
+with `log_prob(value)`, `mean` and `variance`, which work elementwise on arrays.
+
+`log_prob` keeps to three rules:
+
+- A certain value gives 0 and an impossible one gives -inf. Neither has a NaN in its gradient.
+- A parameter outside its range, such as a negative mean, gives NaN, as does a NaN value.
+- Called on plain numbers, it works in double precision. Under `jit` or `grad` it has the precision
+  of its arguments, and single precision is too coarse for counts in the thousands.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy import stats
+from jax.scipy.special import gammaln
+
+__all__ = ["Binomial", "NegativeBinomial", "Normal", "Poisson"]
+
+# From here on, three terms of Stirling's series are exact to rounding.
+_STIRLING_FROM = 50.0
+# A negative binomial with this k is Poisson to rounding, so it can stand for infinity.
+_LARGEST_K = 1e30
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Poisson:
+    """Independent reports: P(y) = mean^y exp(-mean) / y!.
+
+    Args:
+        mean: The expected count, at least 0.
+
+    >>> round(float(Poisson(2.0).log_prob(0)), 6)
+    -2.0
+    """
+
+    mean: Any
+
+    @property
+    def variance(self) -> Any:
+        """Equal to the mean."""
+        return self.mean
+
+    def log_prob(self, value: Any) -> Array:
+        """The log-probability of the count `value`."""
+        return _evaluate(_poisson, value, self.mean)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class NegativeBinomial:
+    """Overdispersed reports: a Poisson count whose mean is gamma-distributed with shape k.
+
+    P(y) = Gamma(y + k) / (Gamma(k) y!) * q^y (1 - q)^k, with q = mean / (mean + k).
+
+    Args:
+        mean: The expected count, at least 0.
+        k: The dispersion, above 0. The law tends to Poisson as k grows, and k may be infinite.
+
+    >>> NegativeBinomial(10.0, k=5.0).variance
+    30.0
+    """
+
+    mean: Any
+    k: Any
+
+    @property
+    def variance(self) -> Any:
+        """mean + mean^2 / k."""
+        return self.mean * (1 + self.mean / self.k)
+
+    def log_prob(self, value: Any) -> Array:
+        """The log-probability of the count `value`."""
+        return _evaluate(_negative_binomial, value, self.mean, self.k)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Binomial:
+    """Each of n is reported with probability p: P(y) = C(n, y) p^y (1 - p)^max(n - y, 0).
+
+    A fractional n, as an ODE gives, enters C(n, y) through the gamma function. P(y) is then
+    continuous in n, never exceeds 1, and falls to 0 as n falls to y - 1.
+
+    Args:
+        n: How many could be reported, at least 0.
+        p: The probability of each report, from 0 to 1.
+
+    >>> float(Binomial(0, 0.3).log_prob(0)), float(Binomial(2, 0.3).log_prob(3))
+    (0.0, -inf)
+    """
+
+    n: Any
+    p: Any
+
+    @property
+    def mean(self) -> Any:
+        """n p."""
+        return self.n * self.p
+
+    @property
+    def variance(self) -> Any:
+        """n p (1 - p)."""
+        return self.n * self.p * (1 - self.p)
+
+    def log_prob(self, value: Any) -> Array:
+        """The log-probability of the count `value`."""
+        return _evaluate(_binomial, value, self.n, self.p)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Normal:
+    """A measurement with Gaussian error: f(y) = exp(-(y - mean)^2 / (2 sd^2)) / (sd sqrt(2 pi)).
+
+    Args:
+        mean: The expected value.
+        sd: The standard deviation, at least 0. At 0 the value is certain to equal the mean.
+
+    >>> round(float(Normal(0.0, 1.0).log_prob(0.0)), 4)
+    -0.9189
+    """
+
+    mean: Any
+    sd: Any
+
+    @property
+    def variance(self) -> Any:
+        """sd^2."""
+        return self.sd**2
+
+    def log_prob(self, value: Any) -> Array:
+        """The log-density at `value`."""
+        return _evaluate(_normal, value, self.mean, self.sd)
+
+
+def _evaluate(formula: Callable[..., Array], *arguments: Any) -> Array:
+    def in_floats() -> Array:
+        arrays = [jnp.asarray(argument) for argument in arguments]
+        dtype = jnp.result_type(float, *arrays)
+        return formula(*(array.astype(dtype) for array in arrays))
+
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments))
+    if traced or jax.dtypes.canonicalize_dtype(float) == jnp.float64:
+        return in_floats()
+    with jax.enable_x64(True):
+        return in_floats().astype(jnp.float32)
+
+
+# A `where` passes on a NaN gradient from the branch it leaves out, so each formula below swaps
+# harmless numbers in before it computes, and puts the edge cases back afterwards.
+
+
+def _finish(log_prob: Array, value: Array, *, possible: Array, valid: Array) -> Array:
+    return jnp.where(valid & ~jnp.isnan(value), jnp.where(possible, log_prob, -jnp.inf), jnp.nan)
+
+
+def _as_count(value: Array) -> tuple[Array, Array]:
+    """The value, with 0 for anything that is not a count, and where it is one."""
+    is_count = (value >= 0) & jnp.isfinite(value) & (value == jnp.round(value))
+    return jnp.where(is_count, value, 0), is_count
+
+
+@jax.jit
+def _poisson(value: Array, mean: Array) -> Array:
+    count, is_count = _as_count(value)
+    interior = (count > 0) & (mean > 0) & jnp.isfinite(mean)
+    log_prob = stats.poisson.logpmf(count, jnp.where(interior, mean, 1))
+    log_prob = jnp.where(interior, log_prob, 0 - mean)
+    return _finish(log_prob, value, possible=is_count & (interior | (count == 0)), valid=mean >= 0)
+
+
+@jax.jit
+def _negative_binomial(value: Array, mean: Array, k: Array) -> Array:
+    # stats.nbinom takes k / (k + mean), which rounds to 1 for a large k or a small mean.
+    # Written as a Poisson term and a correction, the law keeps its digits in both limits.
+    count, is_count = _as_count(value)
+    valid = (mean >= 0) & (k > 0)
+    finite = jnp.isfinite(mean)
+    mean = jnp.where(valid & finite, mean, 1)
+    k = jnp.where(k > 0, jnp.minimum(k, _LARGEST_K), 1)
+    shrunk = mean / (1 + mean / k)
+    correction = shrunk - k * jnp.log1p(mean / k) + _log_rising_ratio(k, count)
+    possible = is_count & finite & ((mean > 0) | (count == 0))
+    return _finish(_poisson(count, shrunk) + correction, value, possible=possible, valid=valid)
+
+
+def _log_rising_ratio(k: Array, count: Array) -> Array:
+    """log(Gamma(k + count) / (Gamma(k) k^count)), without cancellation at large k."""
+
+    def stirling_remainder(x: Array) -> Array:
+        inverse = 1 / x
+        return inverse * (1 / 12 - inverse**2 * (1 / 360 - inverse**2 / 1260))
+
+    is_large = k >= _STIRLING_FROM
+    small, large = jnp.where(is_large, 1, k), jnp.where(is_large, k, _STIRLING_FROM)
+    direct = gammaln(small + count) - gammaln(small) - count * jnp.log(small)
+    series = (large + count - 0.5) * jnp.log1p(count / large) - count
+    series += stirling_remainder(large + count) - stirling_remainder(large)
+    return jnp.where(count == 0, 0, jnp.where(is_large, series, direct))
+
+
+@jax.jit
+def _binomial(value: Array, n: Array, p: Array) -> Array:
+    count, is_count = _as_count(value)
+    valid = (n >= 0) & jnp.isfinite(n) & (p >= 0) & (p <= 1)
+    possible = is_count & (count < n + 1) & ((p > 0) | (count == 0)) & ((p < 1) | (count >= n))
+    n = jnp.where(valid & possible, n, count)
+    # The powers of p are added apart, since their gradients in stats.binom are NaN at 0 and 1.
+    log_choose = jnp.where(count == 0, 0, stats.binom.logpmf(count, n, 0.5) + n * math.log(2))
+    reported = count * jnp.log(jnp.where((count > 0) & (p > 0), p, 1))
+    missed = (n - count) * jnp.log1p(-jnp.where((n >= count) & (p < 1), p, 0))
+    return _finish(log_choose + reported + missed, value, possible=possible, valid=valid)
+
+
+@jax.jit
+def _normal(value: Array, mean: Array, sd: Array) -> Array:
+    spread = (sd > 0) & jnp.isfinite(value)
+    log_prob = stats.norm.logpdf(jnp.where(spread, value, mean), mean, jnp.where(spread, sd, 1))
+    valid = (sd >= 0) & ~jnp.isnan(mean)
+    return _finish(
+        jnp.where(spread, log_prob, 0), value, possible=spread | (value == mean), valid=valid
+    )
