@@ -1,0 +1,139 @@
+"""Checking the arguments that all calls share."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._model.arrays import as_array, as_params, as_totals, is_traced
+from jaxepi._model.counts import MAX_COUNT, is_count
+from jaxepi._model.events import into_first_stage
+from jaxepi._model.model import Model
+from jaxepi._model.structure import Blocks
+from jaxepi._model.system import System
+from jaxepi._model.user_code import Namespace, call_user
+
+Params = Mapping[str, Any]
+Initial = Mapping[str, Any] | Callable[[Any], Mapping[str, Any]]
+
+
+class Problem(NamedTuple):
+    system: System
+    params: dict[str, Any]
+    state: Blocks
+
+
+def check_model(model: object) -> None:
+    if not isinstance(model, Model):
+        hint = " Call it to get one, as in je.models.sir()." if callable(model) else ""
+        raise ModelError(f"The first argument must be a je.Model, not {model!r:.60}.{hint}")
+
+
+def bind(model: Model, params: Params, initial: Initial, continuous: bool = False) -> Problem:
+    """Check a model with its inputs, in double precision. Traced values are checked in shape."""
+    system, arrays = bind_params(model, params)
+    return Problem(system, arrays, initial_state(model, initial, arrays, continuous))
+
+
+def bind_params(model: Model, params: Params) -> tuple[System, dict[str, Any]]:
+    check_model(model)
+    arrays = as_params(params, model.strata)
+    try:
+        system = System(model, arrays)
+    except ModelError as as_floats:
+        # Integers are floats, so that 2 and 2.5 share a kernel, unless one serves as an index.
+        arrays = as_params(params, model.strata, keep_integers=True)
+        try:
+            system = System(model, arrays)
+        except ModelError:
+            raise as_floats from as_floats.__cause__
+    for name in system.parameters_read:
+        if not is_traced(arrays[name]) and np.isnan(arrays[name]).any():
+            raise ModelError(f"The parameter {name!r} holds NaN. Give it a value.")
+    return system, arrays
+
+
+def initial_totals(model: Model, initial: Initial, params: Params) -> dict[str, Any]:
+    if callable(initial):
+        initial = call_user("initial", initial, Namespace("p", params))
+    return as_totals(model._structure, model.strata, initial, "initial")  # type: ignore[arg-type]
+
+
+def initial_state(model: Model, initial: Initial, params: Params, continuous: bool) -> Blocks:
+    """The state at `t0`. Known counts that are impossible raise; traced ones become NaN."""
+    x, blocks = initial_totals(model, initial, params), []
+    for compartment in model._structure.compartments:
+        count = x[compartment.name]
+        if is_traced(count):
+            cleaned = count if continuous else jnp.abs(count.round())
+            count = jnp.where(is_count(count, continuous), cleaned, jnp.nan)
+        else:
+            check_counts(compartment.name, count, continuous)
+            count = np.asarray(np.abs(count if continuous else count.round()))
+        blocks.append(into_first_stage(compartment, count))
+    return tuple(blocks)
+
+
+def check_counts(name: str, count: np.ndarray, continuous: bool) -> None:
+    with np.errstate(invalid="ignore"):
+        wrong = ~is_count(count, continuous)
+    if wrong.any():
+        kind = "a number" if continuous else "a whole number"
+        raise ModelError(
+            f"initial[{name!r}] holds {float(count[wrong][0])!r}. "
+            f"Give {kind} from 0 to {MAX_COUNT:.0e}."
+        )
+
+
+def check_times(times: Any, t0: Any) -> tuple[Any, Any]:
+    """The save times and the start as floats. Traced ones are checked in shape only."""
+    if getattr(getattr(times, "dtype", None), "kind", None) in ("m", "M"):
+        raise ModelError("times must be numbers, not dates. Give the days since the start.")
+    times, t0 = as_array(times, {}, "times"), as_array(t0, {}, "t0")
+    if times.ndim != 1 or not times.size:
+        raise ModelError("times must list the times to save, such as np.linspace(0, 20, 101).")
+    if t0.ndim or (not is_traced(t0) and not np.isfinite(t0)):
+        raise ModelError(f"t0 must be a finite number, not {t0}.")
+    if not is_traced(times):
+        if not np.isfinite(times).all():
+            raise ModelError("times holds NaN or infinity. Give finite times.")
+        if (falls := np.flatnonzero(np.diff(times) <= 0)).size:
+            earlier, later = times[falls[0] : falls[0] + 2]
+            raise ModelError(
+                f"times must increase, but {later:g} follows {earlier:g}. Use np.unique(times)."
+            )
+        if not is_traced(t0) and times[0] < t0:
+            raise ModelError(
+                f"times starts at {times[0]:g}, before t0 = {t0:g}, where initial holds. Set t0."
+            )
+    return times, t0 if is_traced(t0) else float(t0)
+
+
+def positive_number(value: Any, what: str) -> float:
+    number = as_array(value, {}, what)
+    if is_traced(number) or number.ndim or not 0 < number < math.inf:
+        raise ModelError(f"{what} must be a positive number that is not traced, not {value!r}.")
+    return float(number)
+
+
+def positive_integer(value: Any, what: str, most: float = MAX_COUNT) -> int:
+    """A count such as `runs`, which may be written 1e6."""
+    number = positive_number(value, what)
+    if not number.is_integer() or number > most:
+        raise ModelError(f"{what} must be a whole number from 1 to {most:,.0f}, not {value!r}.")
+    return int(number)
+
+
+def steps_on_grid(times: Any, t0: float, dt: float, what: str = "times") -> np.ndarray:
+    """The number of steps from `t0` to each time, for a chain that exists only on that grid."""
+    steps = (np.asarray(times, float) - t0) / dt
+    slack = 1e-6 + 1e-15 * (np.abs(times) + abs(t0)) / dt
+    if (off := np.flatnonzero(np.abs(steps - steps.round()) > slack)).size:
+        raise ModelError(
+            f"In discrete time, {what} must lie whole steps of dt = {dt:g} after t0 = {t0:g}, "
+            f"but {np.asarray(times)[off[0]]:g} does not."
+        )
+    return steps.round().astype(np.int64)

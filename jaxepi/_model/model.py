@@ -1,0 +1,236 @@
+"""The `Model` that users write."""
+
+import html
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._model import events
+from jaxepi._model.arrays import as_params, as_totals, is_traced
+from jaxepi._model.interventions import At, When, finite_times
+from jaxepi._model.names import check_names
+from jaxepi._model.notation import parse
+from jaxepi._model.rates import guarded_rates
+from jaxepi._model.structure import Structure, build_structure, check_known
+
+_MAX_STAGES = 1000
+
+
+class Model:
+    """A compartmental model: its transitions, and a pure function that gives their rates.
+
+    Args:
+        transitions: A name for each transition, which reads like `"S -> I"`, `"-> S"`, `"I ->"`,
+            `"I -> 2 I"` or `"I -> I + W"`; with strata, also `"S -> S[age + 1]"` or
+            `"S -> S[patch]"`.
+        rates: `rates(x, p, t)`, a JAX function of one state. It returns each transition's events
+            per unit time in the whole population, by name or in declared order. A transition
+            that would take more than a compartment holds has rate zero, whatever this returns.
+        infected: The compartments that carry infection. *Extinct* means that all are empty.
+        cases: The transitions that make a new case; by default those that raise the infected.
+        compartments: Their order, with any that only interventions change.
+        derived: Functions `f(x, p, t)` to report like compartments. Where an array's shape does
+            not tell which strata it has, give `(dims, f)`.
+        strata: The labels along each dimension, such as `{"age": ["child", "adult"]}`.
+        unstratified: The compartments that are single numbers despite `strata`.
+        stages: The number of Erlang stages in a transition's waiting time.
+        breaks: Times at which the rates jump.
+        interventions: `At` and `When` changes of state. Simultaneous ones apply in this order.
+
+    >>> import jaxepi as je
+    >>> def rates(x, p, t):
+    ...     return {"infection": p.beta * x.S * x.I / p.N, "recovery": p.gamma * x.I}
+    >>> sir = je.Model({"infection": "S -> I", "recovery": "I -> R"}, rates, infected=["I"])
+    >>> sir.propensities({"S": 90, "I": 10}, {"beta": 2, "gamma": 1, "N": 100})
+    array([18., 10.])
+    """
+
+    rates: Callable[..., Any]
+    compartments: tuple[str, ...]
+    infected: tuple[str, ...]
+    cases: tuple[str, ...]
+    unstratified: tuple[str, ...]
+    breaks: tuple[float, ...]
+    interventions: tuple[At | When, ...]
+    _structure: Structure
+    _given_cases: tuple[str, ...] | None
+    _mappings: dict[str, dict[str, Any]]
+
+    def __init__(
+        self,
+        transitions: Mapping[str, str],
+        rates: Callable[..., Any],
+        *,
+        infected: Iterable[str] = (),
+        cases: Iterable[str] | None = None,
+        compartments: Iterable[str] | None = None,
+        derived: Mapping[str, Any] | None = None,
+        strata: Mapping[str, Iterable[Any]] | None = None,
+        unstratified: Iterable[str] = (),
+        stages: Mapping[str, int] | None = None,
+        breaks: Sequence[float] | np.ndarray = (),
+        interventions: Iterable[At | When] = (),
+    ) -> None:
+        transitions = _as_dict(transitions, "transitions", "{'infection': 'S -> I'}")
+        derived = _as_dict(derived, "derived", "{'N': lambda x, p, t: x.S + x.I}")
+        stages = _as_dict(stages, "stages", "{'recovery': 3}")
+        strata = _as_dict(strata, "strata", "{'age': ['child', 'adult']}")
+        labels = {dim: _as_labels(dim, values) for dim, values in strata.items()}
+        if not transitions:
+            raise ModelError("A model needs a transition, such as {'infection': 'S -> I'}.")
+        if not callable(rates):
+            raise ModelError("rates must be a function: def rates(x, p, t): return {...}.")
+        sides = {name: parse(name, text) for name, text in transitions.items()}
+        named = [term.compartment for left, right in sides.values() for term in left + right]
+        names = tuple(dict.fromkeys(named)) if compartments is None else _as_names(compartments)
+        if missing := sorted(set(named) - set(names)):
+            raise ModelError(f"compartments must list them all, but lacks {missing}.")
+        check_names(
+            {
+                "compartment": names,
+                "transition": transitions,
+                "derived quantity": derived,
+                "stratum dimension": labels,
+            }
+        )
+        infected, unstratified = _as_names(infected), _as_names(unstratified)
+        cases = None if cases is None else _as_names(cases)
+        check_known(infected, names, "infected", "compartment")
+        check_known(unstratified, names, "unstratified", "compartment")
+        check_known(cases or (), transitions, "cases", "transition")
+        check_known(stages, transitions, "stages", "transition")
+        for name, count in stages.items():
+            if not isinstance(count, int | np.integer) or not 1 <= count <= _MAX_STAGES:
+                raise ModelError(f"stages[{name!r}] must be an integer from 1 to {_MAX_STAGES}.")
+            stages[name] = int(count)
+        listed = tuple(interventions) if isinstance(interventions, Iterable) else (interventions,)
+        if not all(isinstance(item, At | When) for item in listed):
+            raise ModelError("interventions must list At(time, change) or When(condition, change).")
+
+        sizes = {dim: len(values) for dim, values in labels.items()}
+        structure = build_structure(sides, names, sizes, unstratified, stages, infected, cases)
+        vars(self).update(
+            rates=rates,
+            compartments=names,
+            infected=infected,
+            cases=tuple(item.name for item in structure.transitions if item.cases),
+            unstratified=unstratified,
+            breaks=finite_times(breaks, "breaks"),
+            interventions=listed,
+            _structure=structure,
+            _given_cases=cases,
+            # Plain dicts, since the read-only views that users get cannot be pickled.
+            _mappings=dict(transitions=transitions, derived=derived, strata=labels, stages=stages),
+        )
+
+    @property
+    def transitions(self) -> Mapping[str, str]:
+        """Each transition's name and text, in declared order."""
+        return MappingProxyType(self._mappings["transitions"])
+
+    @property
+    def derived(self) -> Mapping[str, Any]:
+        return MappingProxyType(self._mappings["derived"])
+
+    @property
+    def strata(self) -> Mapping[str, tuple[Any, ...]]:
+        return MappingProxyType(self._mappings["strata"])
+
+    @property
+    def stages(self) -> Mapping[str, int]:
+        return MappingProxyType(self._mappings["stages"])
+
+    @property
+    def stoichiometry(self) -> np.ndarray:
+        """The change in each compartment (columns) for one event of each transition (rows).
+
+        With strata there is a row and a column for each stratum, so that the deterministic drift
+        is always `propensities(...) @ stoichiometry`.
+        """
+        return events.change_matrix(self.replace(stages=None)._structure)
+
+    def propensities(
+        self, state: Mapping[str, Any], params: Mapping[str, Any], t: Any = 0.0
+    ) -> Any:
+        """The rate of each transition in `state`, as a vector. It can be traced."""
+        traced = is_traced((dict(state), dict(params), t))
+        with jax.enable_x64(jax.config.jax_enable_x64 or not traced):  # type: ignore[attr-defined]
+            x = as_totals(self._structure, self.strata, state, "state")
+            p = as_params(params, self.strata)
+            for_counts, for_amounts = (
+                jnp.concatenate([rate.ravel() for rate in rates])
+                for rates in (
+                    guarded_rates(self._structure, self.rates, x, p, t, continuous)
+                    for continuous in (False, True)
+                )
+            )
+            whole = jnp.array([(count == count.round()).all() for count in x.values()]).all()
+            vector = jnp.where(whole, for_counts, for_amounts)
+        return vector if is_traced(vector) else np.asarray(vector)
+
+    def replace(self, **changes: Any) -> "Model":
+        """A copy with some arguments changed: `sir.replace(stages={"recovery": 3})`."""
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        arguments = public | self._mappings | {"cases": self._given_cases}
+        check_known(changes, arguments, "replace", "keyword of Model")
+        if "transitions" in changes:
+            arguments["compartments"] = None
+        return Model(**arguments | changes)
+
+    def __setattr__(self, name: str, value: object = None) -> NoReturn:
+        raise AttributeError("A Model is immutable. Use model.replace(...) for a changed copy.")
+
+    __delattr__ = __setattr__
+
+    def _features(self) -> list[str]:
+        features = {
+            "infected": ", ".join(self.infected),
+            "strata": ", ".join(f"{dim} ({len(labels)})" for dim, labels in self.strata.items()),
+            "stages": ", ".join(f"{name} ({count})" for name, count in self.stages.items()),
+            "derived": ", ".join(self.derived),
+            "breaks": len(self.breaks),
+            "interventions": len(self.interventions),
+        }
+        return [f"{name}: {value}" for name, value in features.items() if value]
+
+    def __repr__(self) -> str:
+        transitions = ", ".join(f"{name}: {text}" for name, text in self.transitions.items())
+        return f"<Model {'; '.join([transitions, *self._features()])}>"
+
+    def _repr_html_(self) -> str:
+        rows = "".join(
+            f"<tr><td>{html.escape(name)}</td>"
+            f"<td>{html.escape(text.replace('->', '→'))}</td>"
+            f"<td>{'yes' if name in self.cases else ''}</td></tr>"
+            for name, text in self.transitions.items()
+        )
+        return (
+            "<table><thead><tr><th>transition</th><th>change</th><th>new case</th></tr></thead>"
+            f"<tbody>{rows}</tbody></table><p>{html.escape('; '.join(self._features()))}</p>"
+        )
+
+
+def _as_dict(value: object, what: str, example: str) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise ModelError(f"{what} must be a dict, such as {example}.")
+    return dict(value or {})
+
+
+def _as_names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else (names,)
+
+
+def _as_labels(dim: str, values: object) -> tuple[Any, ...]:
+    labels = np.asarray(list(values) if isinstance(values, Iterable) else [])
+    usable = labels.ndim == 1 and labels.dtype.kind in "iufU" and not isinstance(values, str)
+    if not usable or not 0 < len(labels) == len(set(labels.tolist())):
+        raise ModelError(
+            f"strata[{dim!r}] must list distinct strings or numbers, such as ['child', 'adult'] "
+            "or range(10)."
+        )
+    return tuple(labels.tolist())

@@ -1,0 +1,78 @@
+"""The layout that all results share: sweeps first, then the call's own dimensions, then strata."""
+
+import json
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._base.version import __version__
+from jaxepi._model.arrays import as_array
+from jaxepi._model.model import Model
+from jaxepi._model.names import destination_name
+from jaxepi._model.variation import PerRun, Sweep
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+MOMENTS = ("mean", "sd", "mean_alive", "sd_alive")
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+def check_quantiles(quantiles: Any) -> tuple[float, ...]:
+    """The levels q. A quantile is the smallest value whose distribution function reaches q."""
+    levels = np.atleast_1d(as_array(quantiles, {}, "quantiles"))
+    if levels.ndim > 1 or not ((levels > 0) & (levels < 1)).all():
+        raise ModelError(f"quantiles must lie between 0 and 1, like [0.05, 0.95], not {quantiles}.")
+    return tuple(dict.fromkeys(levels.tolist()))
+
+
+def stat_labels(quantiles: Sequence[float], given_alive: bool) -> list[str]:
+    return [*MOMENTS[: 4 if given_alive else 2], *(f"{100 * level:.10g}%" for level in quantiles)]
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, Sweep):
+        return {"sweep": value.values.tolist()}
+    if isinstance(value, PerRun):
+        return {"per_run": "function" if callable(value.values) else "array"}
+    return np.asarray(value).tolist()
+
+
+def attributes(method: str, params: Mapping[str, Any], **others: Any) -> dict[str, Any]:
+    """What a result records of how it was made. NetCDF holds no None, so those are left out."""
+    return {
+        "jaxepi_version": __version__,
+        "method": method,
+        "params": json.dumps({name: _as_json(value) for name, value in params.items()}),
+        **{name: value for name, value in others.items() if value is not None},
+    }
+
+
+def strata_coords(model: Model) -> dict[str, list[Any]]:
+    return {
+        name: list(labels)
+        for dim, labels in model.strata.items()
+        for name in (dim, destination_name(dim))
+    }
+
+
+def dataset(
+    variables: Mapping[str, tuple[Sequence[str], Any]],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+) -> "xr.Dataset":
+    """A Dataset of NumPy arrays, with those of `coords` whose dimensions it uses."""
+    import xarray as xr
+
+    used = {dim for dims, _ in variables.values() for dim in dims}
+    return xr.Dataset(
+        {name: (tuple(dims), np.asarray(values)) for name, (dims, values) in variables.items()},
+        {
+            name: values
+            for name, values in coords.items()
+            if (values[0] if isinstance(values, tuple) else name) in used
+        },
+        dict(attrs),
+    )

@@ -1,0 +1,147 @@
+"""A model, traced once for given parameter shapes: the static argument of every kernel."""
+
+import itertools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._model import effects, events, rates
+from jaxepi._model.interventions import At, When
+from jaxepi._model.model import Model
+from jaxepi._model.structure import Blocks
+from jaxepi._model.tracing import fingerprint, inputs_read
+from jaxepi._model.user_code import as_floats, call_at
+
+
+class System:
+    """Tracing checks every function of the model, and finds out what each reads.
+
+    Systems are equal when their traced programs are. So a kernel is compiled once for equal
+    models, and anew when a global that `rates` closes over has changed.
+    """
+
+    def __init__(self, model: Model, params: Mapping[str, Any]) -> None:
+        self.model, self.structure = model, model._structure
+        self.parameters_read: set[str] = set()
+        self.fingerprints: dict[str, str] = {}
+        self.dims = {item.name: item.dims for item in self.structure.compartments}
+        """The strata dimensions of each variable that results report."""
+        self.dims |= {item.name: item.dims for item in self.structure.transitions}
+
+        def trace(part: str, function: Callable[..., Any]) -> tuple[bool, Any]:
+            shapes = (
+                tuple(_doubles(item.block_shape) for item in self.structure.compartments),
+                {name: jax.ShapeDtypeStruct(v.shape, v.dtype) for name, v in params.items()},
+                _doubles(()),
+            )
+            # A new function each time, or JAX would answer from its cache of traces.
+            program, outputs = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*shapes)
+            tree = jax.tree.structure(shapes)
+            _, read, reads_time = jax.tree.unflatten(tree, inputs_read(program))
+            self.parameters_read |= {name for name in read if read[name]}
+            self.fingerprints[part] = fingerprint(program, sorted(params))
+            return reads_time, outputs
+
+        self.rates_read_time, _ = trace("rate function", self._raw_rates)
+        self.derived_read_time, derived = trace("derived quantities", self.derived)
+        self.conditions_read_time, _ = trace("interventions' conditions", self.conditions)
+        trace("interventions' changes", self._all_effects)
+        self.dims |= {name: self._derived_dims(name, derived[name].shape) for name in model.derived}
+        self.fingerprints["model"] = fingerprint(
+            repr(self.structure),
+            dict(model.strata),
+            self.dims,
+            list(model.derived),
+            effects.schedule(model),
+        )
+        self._identity = fingerprint(self.fingerprints)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, System) and self._identity == other._identity
+
+    def flows(
+        self, state: Blocks, params: Mapping[str, Any], t: Any, continuous: bool = False
+    ) -> Blocks:
+        """The rate of every channel in one state. A negative or non-finite one is an error."""
+        return rates.flows(self.structure, self.model.rates, state, params, t, continuous)
+
+    def derived(self, state: Blocks, params: Mapping[str, Any], t: Any) -> dict[str, Any]:
+        x, values = events.totals(self.structure, state), {}
+        for name, definition in self.model.derived.items():
+            what = f"derived[{name!r}]"
+            function = definition[-1] if isinstance(definition, tuple) else definition
+            values[name] = as_floats(call_at(what, function, x, params, t), what)
+        return values
+
+    def observed(self, state: Blocks, params: Mapping[str, Any], t: Any) -> dict[str, Any]:
+        """What results report of one state: the compartments and the derived quantities."""
+        return events.totals(self.structure, state) | self.derived(state, params, t)
+
+    def conditions(self, state: Blocks, params: Mapping[str, Any], t: Any) -> tuple[Any, ...]:
+        return effects.conditions(self.model, state, params, t)
+
+    def shape_of(self, variable: str) -> tuple[int, ...]:
+        strata = self.model.strata
+        return tuple(
+            len(strata.get(dim) or strata[dim.removesuffix("_to")]) for dim in self.dims[variable]
+        )
+
+    def has(self, kind: type[At] | type[When]) -> bool:
+        return any(isinstance(item, kind) for item in self.model.interventions)
+
+    def require_infected(self, call: str) -> None:
+        if not self.structure.has_infected:
+            raise ModelError(
+                f"{call} needs to know which compartments carry infection. "
+                "Give the Model infected=[...]."
+            )
+
+    def require_constant(self, call: str) -> None:
+        """Refuse, by name, what makes the model's law depend on time or on its past."""
+        features = {
+            "rates that read t": self.rates_read_time,
+            "interventions": self.model.interventions,
+        }
+        for feature, present in features.items():
+            if present:
+                raise ModelError(
+                    f"{call} needs constant rates and no interventions, but this model has "
+                    f"{feature}. Leave them out with model.replace, or use a call with times."
+                )
+
+    def _raw_rates(self, state: Blocks, params: Mapping[str, Any], t: Any) -> Blocks:
+        x = events.totals(self.structure, state)
+        return rates.raw_rates(self.structure, self.model.rates, x, params, t)
+
+    def _all_effects(self, state: Blocks, params: Mapping[str, Any], t: Any) -> list[Any]:
+        return [
+            effects.effect(self.model, index, state, params, t, continuous=False)
+            for index in range(len(self.model.interventions))
+        ]
+
+    def _derived_dims(self, name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+        strata, definition = self.model.strata, self.model.derived[name]
+        candidates = list(itertools.combinations(strata, len(shape)))
+        if isinstance(definition, tuple):
+            given = definition[0]
+            candidates = [(given,) if isinstance(given, str) else tuple(given)]
+        fitting = [
+            dims for dims in candidates if tuple(len(strata.get(dim, ())) for dim in dims) == shape
+        ]
+        if len(fitting) != 1:
+            raise ModelError(
+                f"derived[{name!r}] has shape {shape}, which does not tell which strata it is "
+                "over. Return a number or an array over strata, and if two dimensions have one "
+                "size, name them: (['age'], function)."
+            )
+        return fitting[0]
+
+
+def _doubles(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(np.float64))

@@ -1,0 +1,172 @@
+"""Inputs that vary: over a labelled grid, or from run to run."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxepi._base.errors import ModelError, suggestion
+from jaxepi._model.arrays import as_array, check_mapping
+from jaxepi._model.inputs import Initial, Params, bind_params, check_model, initial_totals
+from jaxepi._model.model import Model
+from jaxepi._model.names import RESERVED, destination_name, initial_name
+from jaxepi._model.user_code import call_user
+
+
+class Sweep:
+    """Repeat a call over these values of a parameter or an initial count, as a labelled dimension.
+
+    Args:
+        values: A list of numbers or arrays, or a dict from labels to them.
+        dim: The dimension's name: by default `beta` for a parameter and `initial_I` for a count.
+            Sweeps that share a `dim` move together; the others form a grid.
+
+    >>> import jaxepi as je
+    >>> params = {"beta": je.Sweep([1.5, 2, 3]), "gamma": 1, "N": 100}
+    >>> je.outbreaks(je.models.sir(), params, {"S": 99, "I": 1}, runs=10)["final_size"].dims
+    ('beta', 'run')
+    """
+
+    def __init__(self, values: Any, dim: str | None = None) -> None:
+        self._labels = list(values) if isinstance(values, Mapping) else None
+        listed = values if self._labels is None else list(values.values())
+        self.values = as_array(listed, {}, "The values of a Sweep", keep_integers=True)
+        if not self.values.ndim or not len(self.values):
+            raise ModelError("Sweep needs a list of values, such as Sweep([1.5, 2, 3]).")
+        if dim is not None and not (isinstance(dim, str) and dim.isidentifier()):
+            raise ModelError(f"The dim of a Sweep must be a name, not {dim!r}.")
+        self.dim = dim
+
+    def __repr__(self) -> str:
+        return f"Sweep({self.values.tolist()!r:.200}, dim={self.dim!r})"
+
+
+class PerRun:
+    """Give each run its own value of a parameter or an initial count.
+
+    Args:
+        values: An array whose first axis is the run, such as posterior draws; or a JAX function
+            from a PRNG key to one value, such as a prior. Each function gets keys of its own.
+
+    >>> import jax, jaxepi as je
+    >>> prior = je.PerRun(lambda key: jax.random.uniform(key, minval=1.5, maxval=2.5))
+    """
+
+    def __init__(self, values: Any) -> None:
+        if not callable(values):
+            values = as_array(values, {}, "The values of a PerRun", keep_integers=True)
+            if not values.ndim or not len(values):
+                raise ModelError("PerRun needs a value for each run, or a function of a key.")
+        self.values = values
+
+    def __repr__(self) -> str:
+        return f"PerRun({'function' if callable(self.values) else f'{len(self.values)} values'})"
+
+
+class Grid:
+    """The points that the `Sweep`s of a call span, numbered in row-major order."""
+
+    def __init__(self, model: Model, params: Params, initial: Initial) -> None:
+        check_model(model)
+        check_mapping(params, "params")
+        if not callable(initial):
+            check_mapping(initial, "initial")
+        self.model = model
+        self.params, self.initial = dict(params), initial if callable(initial) else dict(initial)
+        counts = {} if callable(initial) else initial
+        self.inputs = self.params | {initial_name(name): value for name, value in counts.items()}
+        if clashes := sorted(set(params) & set(map(initial_name, counts))):
+            raise ModelError(f"Rename the parameter {clashes[0]!r}: results use that name.")
+        variables = {*model.compartments, *model.transitions, *model.derived, *model.strata}
+        taken = RESERVED | variables | set(map(destination_name, model.strata))
+
+        by_dim: dict[str, dict[str, Sweep]] = {}
+        for name, value in self.inputs.items():
+            if isinstance(value, Sweep):
+                by_dim.setdefault(value.dim or name, {})[name] = value
+        self.coords: dict[str, tuple[str, np.ndarray]] = {}
+        for dim, sweeps in by_dim.items():
+            if dim in taken:
+                raise ModelError(
+                    f"Results already use the name {dim!r}. Give that Sweep another: dim='...'."
+                )
+            sizes = {name: len(sweep.values) for name, sweep in sweeps.items()}
+            if len(set(sizes.values())) > 1:
+                raise ModelError(f"Sweeps along {dim!r} move together, but have lengths {sizes}.")
+            self.coords[dim] = (dim, _labels_along(dim, sweeps))
+            for name, sweep in sweeps.items():
+                if sweep.values.ndim == 1 and name not in taken and name not in by_dim:
+                    self.coords[name] = (dim, sweep.values)
+        self.dims = tuple(by_dim)
+        self.shape = tuple(len(self.coords[dim][1]) for dim in self.dims)
+        self.size = math.prod(self.shape)
+
+    def axis(self, name: str, sweep: Sweep) -> int:
+        """The axis of the sweep that is called `name` among `inputs`."""
+        return self.dims.index(sweep.dim or name)
+
+    def at(self, point: int) -> tuple[dict[str, Any], Initial]:
+        """`params` and `initial` with each `Sweep` replaced by its value at one point."""
+        position = np.unravel_index(point, self.shape)
+
+        def pick(name: str, value: Any) -> Any:
+            is_swept = isinstance(value, Sweep)
+            return value.values[position[self.axis(name, value)]] if is_swept else value
+
+        params = {name: pick(name, value) for name, value in self.params.items()}
+        if callable(self.initial):
+            return params, self.initial
+        return params, {name: pick(initial_name(name), v) for name, v in self.initial.items()}
+
+    def check_all_read(self) -> None:
+        """Refuse to vary a parameter that nothing reads, which would give equal results."""
+        varied = [name for name, v in self.params.items() if isinstance(v, Sweep | PerRun)]
+        if not varied:
+            return
+        params = {name: first_value(value) for name, value in self.params.items()}
+        system, arrays = bind_params(self.model, params)
+        read = _RecordingDict(arrays)
+        if callable(self.initial):
+            initial_totals(self.model, self.initial, read)
+        names = sorted(system.parameters_read | read.names)
+        for name in varied:
+            if name not in names:
+                raise ModelError(
+                    f"The parameter {name!r} is varied, but the model never reads it. "
+                    + suggestion(name, names)
+                )
+
+    def describe(self, point: int) -> str:
+        position = zip(self.dims, np.unravel_index(point, self.shape), strict=True)
+        return ", ".join(f"{dim} = {self.coords[dim][1][index]}" for dim, index in position)
+
+
+class _RecordingDict(dict[str, Any]):
+    def __init__(self, values: Params) -> None:
+        super().__init__(values)
+        self.names: set[str] = set()
+
+    def __getitem__(self, name: str) -> Any:
+        self.names.add(name)
+        return super().__getitem__(name)
+
+
+def first_value(value: Any) -> Any:
+    """One value of an input that may vary, to find shapes and types with."""
+    if not isinstance(value, Sweep | PerRun):
+        return value
+    if not callable(value.values):
+        return value.values[0]
+    return call_user("The function of a PerRun", value.values, jax.random.key(0))
+
+
+def _labels_along(dim: str, sweeps: Mapping[str, Sweep]) -> np.ndarray:
+    ordered = sorted(sweeps.items(), key=lambda item: (item[1]._labels is None, item[0] != dim))
+    leading = ordered[0][1]
+    if leading._labels is not None:
+        return np.asarray(leading._labels)
+    tells_apart = len(sweeps) == 1 or len(np.unique(leading.values)) == len(leading.values)
+    is_usable = leading.values.ndim == 1 and (tells_apart or ordered[0][0] == dim)
+    return leading.values if is_usable else np.arange(len(leading.values))

@@ -1,0 +1,8 @@
+"""The kernels under the calls, as pure functions for your own `jit`, `vmap` and `grad`.
+
+They need double precision. They return arrays and a `Status`, since a kernel cannot raise.
+"""
+
+from jaxepi._base.status import Status
+
+__all__ = ["Status"]
