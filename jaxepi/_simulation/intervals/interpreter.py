@@ -128,8 +128,8 @@ def _enclose(operation: Operation, *operands: Value) -> Any:
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not all(any(jnp.issubdtype(x.dtype, kind) for kind in kinds) for x in operation.results):
         raise ModelError(
-            "Gillespie cannot bound a complex number or a PRNG key that depends on t. Write the model's "
-            "functions of t in real numbers."
+            "Gillespie cannot bound a complex number or a PRNG key that depends on t. "
+            "Write the model's functions of t in real numbers."
         )
     for rule in (_as_a_whole, _RULES.get(operation.primitive.name, _rewritten), sampled):
         if (results := rule(operation, *operands)) is not NotImplemented:
