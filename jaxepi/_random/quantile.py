@@ -15,7 +15,7 @@ from jax import Array
 from jaxepi._random.normal import single_normal
 from jaxepi._random.polynomial import polynomial
 
-# Below this mean the probabilities are summed. From it on, the expansion is within 3e-6.
+# Below this mean the probabilities are summed. From it on, the expansion is within 5e-6.
 LARGE_MEAN = 10.0
 # A smaller mean gives a count above this less often than once in 2**32 draws.
 _LARGEST_SUMMED = 35
@@ -25,27 +25,22 @@ _SOME_SMALL, _SOME_LARGE = np.int32(1), np.int32(2)
 
 # The Cornish-Fisher expansion of the binomial law, from its cumulants with Sheppard's corrections.
 # With z the normal quantile and d = 1 - 2p, entry [i][j][k] multiplies z**2j d**2k / sd**i, and
-# also d where i is even and z where it is odd.
+# also d where i is even and z where it is odd. The last two entries stand in for the rest of the
+# series: they are a minimax fit to the exact quantiles at means from 10 to 600, tails included.
 _EXPANSION = (
     ((-1 / 6,), (1 / 6,)),
     ((1 / 48, -7 / 144), (-1 / 48, 1 / 144)),
     ((-1 / 45, 1 / 405), (7 / 720, -7 / 6480), (1 / 240, -1 / 2160)),
     (
-        (181 / 23040, 349 / 34560, -433 / 622080),
-        (-1 / 1920, -59 / 17280, 1 / 2430),
-        (-13 / 23040, -1 / 1280, 1 / 69120),
+        (6.828398e-03, 1.058061e-02, -2.899669e-03),
+        (9.568084e-04, -1.163242e-04, 3.307046e-04),
+        (-8.334046e-04, -1.693514e-03, 2.915638e-04),
     ),
     (
-        (1 / 756, -37 / 17010, 23 / 102060),
-        (-493 / 48384, -2591 / 1088640, -923 / 6531840),
-        (43 / 48384, 97 / 120960, -1 / 26880),
-        (5 / 12096, 13 / 90720, 1 / 544320),
-    ),
-    (
-        (-4511 / 7741440, 158167 / 116121600, 1107901 / 1045094400, 289717 / 9405849600),
-        (34817 / 23224320, 266929 / 38707200, 608771 / 1045094400, 289517 / 9405849600),
-        (-1283 / 23224320, -72343 / 116121600, -58283 / 348364800, -1451 / 3135283200),
-        (-97 / 2580480, -2507 / 12902400, -997 / 38707200, -139 / 348364800),
+        (2.298918e-03, -1.109427e-02, 7.158352e-03),
+        (-8.099162e-03, 9.665641e-03, -8.877188e-03),
+        (-5.846805e-04, -6.903456e-03, 6.381667e-03),
+        (5.154015e-04, 1.257981e-03, -1.053262e-03),
     ),
 )
 
@@ -57,24 +52,33 @@ def rarer_count(word: Array, mean: Array, p: Array | np.float32, *, skip_unused:
     Successes rise with `word` and failures fall. A mean that is not positive gives 0.
     """
     rough_mean = mean.astype(jnp.float32)
-    large, positive = rough_mean >= LARGE_MEAN, rough_mean > 0
 
     def expand() -> Array:
-        return _distance_from_mean(*_as_rarer(word, p), rough_mean)
+        distance = _distance_from_mean(*_as_rarer(word, p), rough_mean)
+        return jnp.where(_is_large(rough_mean), distance, 0)
 
     def add_up(others: Array) -> Array:
         summed = _summed_count(*_as_rarer(word, p), rough_mean)
-        return jnp.where(rough_mean < LARGE_MEAN, summed, others)
+        return jnp.where(_is_small(rough_mean), summed, others)
 
     if skip_unused:
-        needs = jnp.where(large, _SOME_LARGE, jnp.where(positive, _SOME_SMALL, 0))
+        needs = _is_large(rough_mean) * _SOME_LARGE | _is_small(rough_mean) * _SOME_SMALL
         needed = jax.lax.reduce(needs, np.int32(0), jax.lax.bitwise_or, tuple(range(needs.ndim)))
         rest = jax.lax.cond(needed & _SOME_LARGE != 0, expand, lambda: rough_mean)
         rest = jax.lax.cond(needed & _SOME_SMALL != 0, add_up, lambda others: others, rest)
     else:
         rest = add_up(expand())
-    count = jnp.floor(jnp.where(large, mean, 0) + rest.astype(jnp.float64))
-    return jnp.where(positive, jnp.maximum(count, 0), 0)
+    count = jnp.floor(jnp.where(_is_large(rough_mean), mean, 0) + rest.astype(jnp.float64))
+    return jnp.where(count > 0, count, 0)
+
+
+# Each kernel repeats these comparisons, which is cheaper than handing it a stored mask.
+def _is_large(mean: Array) -> Array:
+    return mean >= LARGE_MEAN
+
+
+def _is_small(mean: Array) -> Array:
+    return (mean > 0) & (mean < LARGE_MEAN)
 
 
 def _as_rarer(word: Array, p: Array | np.float32) -> tuple[Array, Array]:

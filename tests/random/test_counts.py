@@ -99,11 +99,14 @@ def test_rare_events_keep_their_probability(chance):
     np.testing.assert_allclose(1 - implied_cdf(draw_poisson, 0, chance), chance, rtol=0.03)
 
 
-def test_upper_poisson_tails_keep_their_probability():
-    mean = MEANS[MEANS < 1e5]
+def test_far_poisson_tails_keep_their_probability():
+    mean = MEANS[(MEANS > 1e-8) & (MEANS < 1e5)]
     count = stats.poisson.isf(1e-8, mean) - 1
-    tail = 1 - implied_cdf(draw_poisson, count, mean)
-    np.testing.assert_allclose(tail, stats.poisson.sf(count, mean), rtol=0.05)
+    upper = 1 - implied_cdf(draw_poisson, count, mean)
+    np.testing.assert_allclose(upper, stats.poisson.sf(count, mean), rtol=0.05)
+    count = np.maximum(stats.poisson.ppf(1e-8, mean), 1)
+    lower = implied_cdf(draw_poisson, count, mean)
+    np.testing.assert_allclose(lower, stats.poisson.cdf(count, mean), rtol=0.05)
 
 
 def test_certain_outcomes_are_exact():
