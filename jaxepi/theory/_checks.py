@@ -1,6 +1,7 @@
 """Checks on the arguments of closed forms. Each names an argument by its keyword."""
 
 import math
+import sys
 from collections.abc import Collection
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxepi._base.errors import ModelError, suggestion
+from jaxepi._model.inputs import check_times
 
 
 def require_finite(**values: Any) -> None:
@@ -44,10 +46,7 @@ def require_choice(name: str, value: Any, choices: Collection[str]) -> None:
 
 
 def time_grid(times: ArrayLike, *, from_zero: bool = False) -> np.ndarray:
-    grid = np.asarray(times)
-    usable = grid.ndim == 1 and grid.size and grid.dtype.kind in "iuf" and np.isfinite(grid).all()
-    if not usable or (grid[1:] <= grid[:-1]).any():
-        raise ModelError("`times` must be a list of finite numbers in increasing order.")
+    grid, _ = check_times(times, t0=-sys.float_info.max)
     if from_zero and grid[0] < 0:
         raise ModelError(f"`times` starts at {grid[0]}, but this process starts at 0.")
-    return grid.astype(float)
+    return grid
