@@ -21,12 +21,12 @@ from ._exact.calls import quasi_stationary as quasi_stationary
 from ._inference.fit import Fit as Fit
 from ._inference.fit import fit as fit
 from ._inference.sensitivity import sensitivity as sensitivity
-from ._meanfield.calls import critical_population as critical_population
-from ._meanfield.calls import equilibrium as equilibrium
 from ._meanfield.calls import linear_noise as linear_noise
 from ._meanfield.calls import ode as ode
-from ._meanfield.calls import outbreak_probability as outbreak_probability
-from ._meanfield.calls import r0 as r0
+from ._meanfield.thresholds import critical_population as critical_population
+from ._meanfield.thresholds import equilibrium as equilibrium
+from ._meanfield.thresholds import outbreak_probability as outbreak_probability
+from ._meanfield.thresholds import r0 as r0
 from ._model.interventions import At as At
 from ._model.interventions import Move as Move
 from ._model.interventions import When as When

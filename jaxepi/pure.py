@@ -4,5 +4,6 @@ They need double precision. They return arrays and a `Status`, since a kernel ca
 """
 
 from jaxepi._base.status import Status
+from jaxepi._meanfield.pure import ode
 
-__all__ = ["Status"]
+__all__ = ["Status", "ode"]

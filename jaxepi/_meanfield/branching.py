@@ -1,0 +1,203 @@
+"""The start of an outbreak, when the infected are too few to meet: a multitype branching process.
+
+A *type* is a slot of an infected compartment: one stage in one stratum.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxepi._base.errors import ModelError, SimulationError
+from jaxepi._meanfield.equations import Equations
+from jaxepi._meanfield.position import seed_direction
+from jaxepi._model import events
+from jaxepi._model.diagnosis import describe_bad_rate, describe_state
+from jaxepi._model.inputs import Params, Problem
+
+# Rates have their derivative from above at so few infected, and a second look shows it is one.
+_NUDGES = (1e-30, 1e-40)
+_NEWTON_STEPS = 200
+
+
+class Invasion(NamedTuple):
+    per_head: np.ndarray
+    """The rate at which one individual of each type (columns) sets off each channel (rows)."""
+    jumps: np.ndarray
+    """The change in each type (columns) for one event of each channel (rows)."""
+    is_case: np.ndarray
+    names: np.ndarray
+    """Each channel's transition."""
+    imports: np.ndarray
+    """Which channels bring infection when nobody is infected."""
+    start: np.ndarray
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def rates_and_gradients(equations: Equations, slots: Array, params: Params) -> tuple[Array, Array]:
+    return equations.rates(slots, params, 0.0), jax.jacfwd(equations.rates)(slots, params, 0.0)
+
+
+def invasion(problem: Problem, call: str) -> Invasion:
+    system, params, state = problem
+    system.require_infected(call)
+    system.require_constant(call)
+    structure, equations = system.structure, Equations(system)
+    infected, slots = equations.infected, events.join(structure.compartments, state)
+    free = np.where(infected, 0.0, slots)
+    (background, _), (rates, gradients), (_, closer) = (
+        jax.device_get(rates_and_gradients(equations, free + nudge * infected, params))
+        for nudge in (0.0, _NUDGES[0], _NUDGES[1] * (2 + seed_direction(len(slots))))
+    )
+    where = f"With nobody infected ({describe_state(system, equations.state(free))}),"
+    if not (np.isfinite([rates, background]) & (np.array([rates, background]) >= 0)).all():
+        for nudge in (_NUDGES[0], 0.0):
+            nudged = equations.state(free + nudge * infected)
+            if fault := describe_bad_rate(system, nudged, params, 0.0, continuous=True):
+                when = "as the first infected arrive, " if nudge else ""
+                raise ModelError(f"{where} {when}{fault}. Rates must be finite and not negative.")
+
+    jumps = equations.jumps.T
+    names = events.join(
+        structure.transitions,
+        tuple(np.full(item.block_shape, item.name) for item in structure.transitions),
+    )
+    moves_infected = jumps[:, infected].any(1)
+    driven = moves_infected & (background == 0)
+    per_head, closer = (np.where(driven[:, None], g[:, infected], 0.0) for g in (gradients, closer))
+    scale = np.abs(closer[np.isfinite(closer)]).max(initial=1e-10)
+    with np.errstate(invalid="ignore"):
+        is_linear = (np.abs(per_head - closer) <= 1e-6 * np.abs(closer) + 1e-12 * scale).all(1)
+    # A rate such as a constant, or I**2/(E + I), is not a sum over individuals.
+    is_linear &= (
+        np.abs(rates * driven - _NUDGES[0] * per_head.sum(1)) <= 1e-6 * rates + 1e-40 * scale
+    )
+    for name in names[~is_linear | (per_head < -1e-12 * scale).any(1)][:1]:
+        raise ModelError(
+            f"{where} the rate of {str(name)!r} is not proportional to the first few infected, so "
+            f"{call} is undefined."
+        )
+    # What shrinks with the nudge is of second order, and what is dwarfed in its row is rounding.
+    is_real = (closer > 1e-6 * np.abs(per_head)) & (closer > 1e-13 * closer.max(1, keepdims=True))
+    per_head = np.where(is_real, closer, 0.0)
+    _require_all_carriers(problem, jumps, gradients, background, call)
+    finished = events.completed(structure, events.unit_events(structure))
+    is_case = np.zeros(structure.channels) + events.new_cases(structure, finished) > 0
+    imports = (jumps[:, infected] > 0).any(1) & (background > 0)
+    return Invasion(per_head, jumps[:, infected], is_case, names, imports, slots[infected])
+
+
+def _require_all_carriers(
+    problem: Problem, jumps: np.ndarray, gradients: np.ndarray, background: np.ndarray, call: str
+) -> None:
+    """Refuse a compartment, such as a reservoir, that passes infection on but is not `infected`."""
+    equations = Equations(problem.system)
+    infected = equations.infected
+    matters = gradients > 1e-20
+    infects = jumps[:, infected].sum(1) > 0
+    # The susceptibles that recovery makes also raise an import's rate, but they do not carry.
+    is_shed = (jumps[matters[:, infected].any(1) & (jumps >= 0).all(1)] > 0).any(0)
+    driven = background == 0
+    is_fed = (jumps[matters[:, infected].any(1) & driven] > 0).any(0)
+    for _ in range(equations.slots):
+        grown = is_fed | (jumps[matters[:, is_fed].any(1) & driven] > 0).any(0)
+        if (grown == is_fed).all():
+            break
+        is_fed = grown
+    is_catalyst = (matters & (jumps >= 0))[infects].any(0)
+    carries = ~infected & is_fed & (matters[infects & driven].any(0) | (is_shed & is_catalyst))
+    compartments = problem.system.model.compartments
+    for name, block in zip(compartments, equations.state(carries), strict=True):
+        if block.any():
+            raise ModelError(
+                f"{name} passes infection on, so {call} needs it among the Model's infected."
+            )
+
+
+def _leading_to(edges: np.ndarray, goals: np.ndarray) -> np.ndarray:
+    """The types with a path to a goal, where `edges[i, j]` says that j makes i."""
+    while (grown := goals | edges[goals].any(0)).sum() > goals.sum():
+        goals = grown
+    return goals
+
+
+def _growth_rate(matrix: np.ndarray) -> float:
+    return float(np.linalg.eigvals(matrix).real.max())
+
+
+def _classes(edges: np.ndarray) -> list[np.ndarray]:
+    """The sets of types that all lead to each other."""
+    from scipy.sparse.csgraph import connected_components
+
+    count, labels = connected_components(edges, connection="strong")
+    return [np.flatnonzero(labels == label) for label in range(count)]
+
+
+def reproduction_number(process: Invasion) -> float:
+    """The spectral radius of F V^-1, where F makes the new cases and -V is all else."""
+    arrivals = np.maximum(process.jumps, 0) * process.is_case[:, None]
+    new = arrivals.T @ process.per_head
+    other = (process.jumps - arrivals).T @ process.per_head
+    radius = 0.0
+    # Class by class, so that one which is never left counts only if it leads to new cases.
+    for members in _classes((new > 0) | (other > 0)):
+        made, moved = new[np.ix_(members, members)], other[np.ix_(members, members)]
+        noise = 1e-13 * np.abs(moved).max()
+        growth = _growth_rate(moved)
+        if growth > noise:
+            raise ModelError(
+                "The infected multiply without any new case, so r0 is undefined. Give the Model "
+                "cases=[...] with a transition from every cycle of transmission."
+            )
+        if made.any():
+            if growth >= -noise:
+                return np.inf
+            generations = np.linalg.solve(-moved, made)
+            radius = max(radius, float(np.abs(np.linalg.eigvals(generations)).max()))
+    return radius
+
+
+def survival_probabilities(process: Invasion) -> np.ndarray:
+    """For each type, the probability that the line of one individual grows without bound."""
+    for name in process.names[process.imports][:1]:
+        raise ModelError(
+            f"{str(name)!r} brings infection when nobody is infected, so it never dies out. For "
+            "the outbreak_probability of the initial infected alone, set that rate to zero."
+        )
+    types = len(process.start)
+    channel, parent = np.nonzero(process.per_head)
+    offspring = process.jumps[channel] + np.eye(types)[parent]
+    for name in process.names[channel[(offspring < 0).any(1)]][:1]:
+        raise ModelError(
+            f"{str(name)!r} removes infected other than the one who sets it off, so they do not "
+            "act independently, as outbreak_probability needs."
+        )
+    weights = np.zeros((types, len(parent)))
+    weights[parent, np.arange(len(parent))] = process.per_head[channel, parent]
+    weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300)
+    means = weights @ offspring
+    edges, grows = means.T > 0, np.zeros(types, bool)
+    for members in _classes(edges):
+        grows[members] = _growth_rate(means[np.ix_(members, members)]) > 1 + 1e-13
+    can_survive = _leading_to(edges, grows)
+
+    can_die = ~can_survive
+    while (grown := can_die | (weights @ ~offspring[:, ~can_die].any(1) > 0)).sum() > can_die.sum():
+        can_die = grown
+    unsure = can_survive & can_die
+    # Newton's method from certain survival falls monotonically to the largest solution.
+    survival = can_survive.astype(float)
+    for _ in range(_NEWTON_STEPS):
+        logs = np.log1p(-np.minimum(survival, 1 - 1e-16))
+        all_die = offspring @ logs
+        residual = weights @ -np.expm1(all_die) - survival
+        slopes = weights @ (offspring * np.exp(all_die[:, None] - logs[None]))
+        step = np.linalg.solve((np.eye(types) - slopes)[np.ix_(unsure, unsure)], residual[unsure])
+        survival[unsure] += step
+        if (np.abs(step) <= 1e-13 * survival[unsure] + 1e-15).all():
+            return survival
+    if np.abs(residual[unsure]).max() < 1e-14:
+        return survival
+    raise SimulationError("The branching process's equations did not converge.")

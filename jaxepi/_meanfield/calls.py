@@ -1,0 +1,190 @@
+"""The public calls that follow a model through time."""
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxepi._base.errors import ModelError, SimulationError
+from jaxepi._base.precision import in_double_precision
+from jaxepi._meanfield.equations import Equations
+from jaxepi._meanfield.failures import describe_failure
+from jaxepi._meanfield.paths import Path, first_position, follow
+from jaxepi._meanfield.position import MAX_STEPS, RTOL, Control
+from jaxepi._meanfield.pure import checked_control
+from jaxepi._meanfield.reports import summary
+from jaxepi._model import results
+from jaxepi._model.inputs import Initial, Params, Problem, bind, check_times
+from jaxepi._model.interventions import When
+from jaxepi._model.model import Model
+from jaxepi._model.structure import check_known
+from jaxepi._model.sweeping import sweepable
+from jaxepi._model.system import System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# The covariance is dense, and each step multiplies matrices with this many rows at most.
+MAX_NOISY = 1000
+
+
+@sweepable
+@in_double_precision
+def ode(
+    model: Model,
+    params: Params,
+    initial: Initial,
+    times: Any,
+    *,
+    t0: float = 0.0,
+    dt: float | None = None,
+    keep: Iterable[str] | None = None,
+    rtol: float = RTOL,
+    max_step: float | None = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The deterministic model: dx/dt is the sum over transitions of rate times change.
+
+    It turns to an implicit method by itself if the model is stiff. It stops at every break and
+    `At`, and finds the instant of each `When` and of each jump in a rate.
+
+    Args:
+        model, params, initial, times: As for `simulate`. Counts need not be whole.
+        t0: The time at which `initial` holds.
+        dt: Solve the difference equations x(t + dt) = x(t) + dt * dx/dt instead (Allen and
+            Burgin 2000). The times, breaks and `At`s must lie on that grid.
+        keep: The variables to report; by default all.
+        rtol: The relative error allowed in one step.
+        max_step: The longest step, which is also the shortest smooth pulse in a rate that is sure
+            to be seen. Where rates or conditions read `t`, the default is a thousandth of the
+            whole span. A pulse written with comparisons or `breaks` is seen however short.
+        max_steps: The most steps to try, besides one for each time.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        Over `time`: each compartment and derived quantity, and each transition's flow since the
+        previous time, or since `t0`.
+
+    Raises:
+        SimulationError: If a rate or an intervention is impossible, or the steps run out. Its
+            `partial` holds the times that were reached.
+
+    >>> import jaxepi as je
+    >>> params, initial = {"beta": 1, "gamma": 10}, {"S": 20, "I": 1}
+    >>> path = je.ode(je.models.sir(incidence="mass_action"), params, initial, [0.25])
+    >>> round(path["I"].item(), 6)
+    4.067486
+    """
+    problem = bind(model, params, initial, continuous=True)
+    system, (times, t0) = problem.system, check_times(times, t0)
+    control = checked_control(system, times, t0, dt, rtol, max_step, max_steps)
+    names = _kept(system, keep)
+    equations = Equations(system, tuple(name for name in model.transitions if name in names))
+    path = _follow(equations, problem, times, control, progress)
+    result = results.dataset(
+        {name: (("time", *system.dims[name]), path.reports.means[name]) for name in names},
+        {"time": times[path.reached]} | results.strata_coords(model),
+        results.attributes("ode", params, t0=t0, dt=None if dt is None else float(dt)),
+    )
+    return _unless_failed(result, equations, problem, path, control)
+
+
+@sweepable
+@in_double_precision
+def linear_noise(
+    model: Model,
+    params: Params,
+    initial: Initial,
+    times: Any,
+    *,
+    t0: float = 0.0,
+    quantiles: Sequence[float] = results.QUANTILES,
+    keep: Iterable[str] | None = None,
+    rtol: float = RTOL,
+    max_step: float | None = None,
+    max_steps: int = MAX_STEPS,
+    progress: bool | None = None,
+) -> "xr.Dataset":
+    """The normal law that the model approaches in a large population (van Kampen; Kurtz).
+
+    Its mean follows `ode`. Its covariance starts at zero and follows dC/dt = J C + C J' + D,
+    where J is the Jacobian of the drift and D sums each transition's rate times the outer product
+    of its change. An `At` maps it linearly, and a `Move` adds its binomial variance. It knows
+    nothing of extinction, and refuses `When`.
+
+    Args:
+        quantiles: The levels to report. They are a normal law's, so they can be negative.
+        keep: The variables to report. Leaving out transitions makes the covariance smaller.
+            The other arguments are those of `ode`.
+
+    Returns:
+        Over `(time, stat)`: the `mean`, `sd` and quantiles of each compartment, derived quantity
+        and transition. Also `covariance` over `(time, compartment, compartment_2)`, where strata
+        have labels such as "I[child]".
+
+    >>> import jaxepi as je
+    >>> inflow = je.Model({"arrival": "-> X"}, lambda x, p, t: [p.r])
+    >>> law = je.linear_noise(inflow, {"r": 3}, {}, [3.0])
+    >>> law["X"].sel(stat=["mean", "sd"]).values.round(6)
+    array([[9., 3.]])
+    """
+    problem = bind(model, params, initial, continuous=True)
+    system, (times, t0) = problem.system, check_times(times, t0)
+    control = checked_control(system, times, t0, None, rtol, max_step, max_steps)
+    levels, names = results.check_quantiles(quantiles), _kept(system, keep)
+    counted = [name for name in model.transitions if name in names]
+    equations = noise_equations(system, counted, "linear_noise")
+    path = _follow(equations, problem, times, control, progress)
+    attrs = results.attributes("linear_noise", params, t0=t0)
+    result = summary(system, path.reports, names, levels, {"time": times[path.reached]}, attrs)
+    return _unless_failed(result, equations, problem, path, control)
+
+
+def noise_equations(system: System, counted: Iterable[str], call: str) -> Equations:
+    """The equations of the mean and covariance, if the model has any."""
+    if system.has(When):
+        raise ModelError(
+            f"{call} cannot follow a When intervention, whose time differs from run to run. "
+            "Use At, or simulate the model."
+        )
+    equations = Equations(system, tuple(counted), noise=True)
+    if equations.size > MAX_NOISY:
+        raise ModelError(
+            f"{call} follows at most {MAX_NOISY} quantities, counting each stratum and stage, but "
+            f"this has {equations.slots} in compartments and {equations.size - equations.slots} "
+            "in transitions. Keep fewer transitions, or use fewer strata."
+        )
+    return equations
+
+
+def _kept(system: System, keep: Iterable[str] | None) -> list[str]:
+    model = system.model
+    names = [*model.compartments, *model.derived, *model.transitions]
+    if keep is None:
+        return names
+    wanted = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    check_known(wanted, names, "keep", "variable")
+    if not wanted:
+        raise ModelError("keep is empty. Name a variable, or leave it out to keep all.")
+    return [name for name in names if name in wanted]
+
+
+def _follow(
+    equations: Equations,
+    problem: Problem,
+    times: np.ndarray,
+    control: Control,
+    progress: bool | None,
+) -> Path:
+    position = first_position(equations, problem.state, control.t0, control)
+    return follow(equations, problem.params, position, times, control, progress)
+
+
+def _unless_failed(
+    result: "xr.Dataset", equations: Equations, problem: Problem, path: Path, control: Control
+) -> "xr.Dataset":
+    if not path.reached.all():
+        message = describe_failure(equations, problem.params, path.position, control)
+        raise SimulationError(message, partial=result)
+    return result

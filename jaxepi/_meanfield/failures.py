@@ -1,0 +1,48 @@
+"""Putting a failed solution into words."""
+
+import numpy as np
+
+from jaxepi._base.status import Status
+from jaxepi._meanfield.adaptive import MAX_IMPLICIT, unknowns_read
+from jaxepi._meanfield.equations import Equations, lifted
+from jaxepi._meanfield.position import Control, Position, rate_time
+from jaxepi._model import effects
+from jaxepi._model.counts import MAX_COUNT
+from jaxepi._model.diagnosis import describe_bad_rate, describe_state
+from jaxepi._model.inputs import Params
+
+
+def describe_failure(
+    equations: Equations, params: Params, position: Position, control: Control
+) -> str:
+    system, mean = equations.system, position.moments.mean
+    state = describe_state(system, equations.state(np.maximum(mean, 0.0)))
+    where = f"At t = {float(position.t):.10g}, with {state},"
+    match Status(int(position.status)):
+        case Status.BAD_RATE:
+            t = float(rate_time(equations, position, position.t))
+            fault = describe_bad_rate(system, equations.state(lifted(mean)), params, t, True)
+            return f"{where} {fault}. Rates must be finite and not negative."
+        case Status.BAD_INTERVENTION if position.culprit >= 0:
+            culprit = effects.label(system.model, int(position.culprit))
+            return f"{where} {culprit} made an impossible change. {effects.RULES_OF_CHANGE}"
+        case Status.BAD_INTERVENTION:
+            return f"{where} the When interventions keep setting each other off."
+        case Status.STEP_TOO_LARGE:
+            stepped = mean + control.dt * equations.drift(mean, params, position.t)
+            blocks = zip(system.model.compartments, equations.state(stepped), strict=True)
+            name, _ = min(blocks, key=lambda pair: float(pair[1].min()))
+            return (
+                f"{where} a step of dt = {float(control.dt):g} takes more than {name} holds. "
+                "Use a smaller dt."
+            )
+        case Status.OVERFLOW:
+            return f"{where} a compartment has grown past {MAX_COUNT:.0e}."
+        case Status.EVENT_LIMIT:
+            too_large = len(unknowns_read(equations)) > MAX_IMPLICIT
+            return (
+                f"{where} the solver has used its {float(control.max_steps):,.0f} steps. If a "
+                "rate or a When switches back and forth at a threshold, smooth it or give it two "
+                "thresholds. Otherwise raise max_steps."
+            ) + too_large * f" With over {MAX_IMPLICIT} equations, there is no stiff method."
+    return f"{where} the solution stopped being finite. Check that the rates have finite slopes."

@@ -1,0 +1,95 @@
+"""From moments to the variables and the layout of results."""
+
+import itertools
+import statistics
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._meanfield.equations import Equations, Moments
+from jaxepi._model import events, results
+from jaxepi._model.inputs import Params
+from jaxepi._model.system import System
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Report(NamedTuple):
+    vector: Any
+    """The mean as the solver holds it."""
+    means: dict[str, Any]
+    variances: dict[str, Any] | None
+    covariance: Any
+    """Between the compartments as users see them: summed over stages, a row for each stratum."""
+
+
+def report(equations: Equations, moments: Moments, params: Params, t: Any) -> Report:
+    """Every variable's mean and, by the delta method, its variance."""
+    mean, covariance = moments
+    means = equations.values(mean, params, t)
+    if covariance is None:
+        return Report(mean, means, None, None)
+    gradients = variable_gradients(equations, mean, params, t)
+
+    def variance(gradient: Array) -> Array:
+        rows = gradient.reshape(-1, equations.size)
+        return ((rows @ covariance) * rows).sum(1).reshape(gradient.shape[:-1])
+
+    totals = totals_matrix(equations)
+    return Report(mean, means, jax.tree.map(variance, gradients), totals @ covariance @ totals.T)
+
+
+def variable_gradients(
+    equations: Equations, mean: Array, params: Params, t: Any
+) -> dict[str, Array]:
+    return jax.jacfwd(equations.values)(jnp.maximum(mean, 0.0), params, t)
+
+
+def totals_matrix(equations: Equations) -> np.ndarray:
+    """The map from the mean to the compartments' totals over stages."""
+    totals = events.totals(equations.system.structure, equations.state(np.eye(equations.size)))
+    return np.concatenate([rows.reshape(-1, equations.size) for rows in totals.values()])
+
+
+def compartment_labels(system: System) -> list[str]:
+    """Such as "S", or with strata "S[child]"."""
+    strata = system.model.strata
+    return [
+        f"{item.name}[{', '.join(map(str, cell))}]" if cell else item.name
+        for item in system.structure.compartments
+        for cell in itertools.product(*(strata[dim] for dim in item.dims))
+    ]
+
+
+def summary(
+    system: System,
+    found: Report,
+    names: Sequence[str],
+    quantiles: Sequence[float],
+    coords: Mapping[str, Any],
+    attrs: Mapping[str, Any],
+) -> "xr.Dataset":
+    """The summary layout of a normal law, after the dimensions in `coords`."""
+    assert found.variances is not None
+    scores = [statistics.NormalDist().inv_cdf(level) for level in quantiles]
+    variables: dict[str, Any] = {}
+    for name in names:
+        mean = np.asarray(found.means[name])
+        # A variance of zero comes out as rounding error of either sign.
+        sd = np.sqrt(np.maximum(found.variances[name], 0.0))
+        stats = [mean, sd, *(mean + score * sd for score in scores)]
+        variables[name] = ((*coords, "stat", *system.dims[name]), np.stack(stats, len(coords)))
+    variables["covariance"] = ((*coords, "compartment", "compartment_2"), found.covariance)
+    labels = compartment_labels(system)
+    all_coords = {
+        **coords,
+        "stat": results.stat_labels(quantiles, given_alive=False),
+        "compartment": labels,
+        "compartment_2": labels,
+    }
+    return results.dataset(variables, all_coords | results.strata_coords(system.model), attrs)

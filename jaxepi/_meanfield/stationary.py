@@ -1,0 +1,89 @@
+"""An equilibrium with its stability and the stationary covariance around it."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi._base.errors import ModelError, SimulationError
+from jaxepi._meanfield.equations import Equations
+from jaxepi._meanfield.reports import Report, totals_matrix, variable_gradients
+from jaxepi._meanfield.rest import Linearisation, Search
+from jaxepi._model.inputs import Params, Problem
+
+# Each step of Newton's method factorises dense matrices with this many rows at most.
+MAX_SLOTS = 2000
+
+
+class Equilibrium(NamedTuple):
+    report: Report
+    stable: bool
+    infected_mean: float
+    infected_variance: float
+
+
+def find_equilibrium(
+    problem: Problem, call: str, dt: float | None, progress: bool | None
+) -> Equilibrium:
+    problem.system.require_constant(call)
+    if (slots := problem.system.structure.slots) > MAX_SLOTS:
+        raise ModelError(
+            f"{call} takes at most {MAX_SLOTS} compartments, counting each stratum and stage, "
+            f"but this model has {slots}. Follow it with ode."
+        )
+    search = Search(problem, progress)
+    point = _point_of_rest(search, dt)
+    near = search.linearise(point)
+    stable = near.growth(dt) < 0
+    covariance = _lyapunov(near, dt or 0.0) if stable else np.zeros((slots, slots))
+    unknown = search.sinks | (not stable)
+    filling = search.sinks & (search.jumps @ search.rates(point)[0] > 0)
+
+    def covariance_of(rows: np.ndarray) -> np.ndarray:
+        is_unknown = rows[:, unknown].any(1)
+        return np.where(is_unknown[:, None] | is_unknown[None], np.nan, rows @ covariance @ rows.T)
+
+    equations = search.equations
+    limit = np.where(filling, np.inf, point)
+    means, gradients = jax.device_get(_describe(equations, limit, point, problem.params))
+    variances = {
+        name: covariance_of(gradient.reshape(-1, slots)).diagonal().reshape(gradient.shape[:-1])
+        for name, gradient in gradients.items()
+    }
+    found = Report(limit, means, variances, covariance_of(totals_matrix(equations)))
+    infected = equations.infected
+    return Equilibrium(
+        found, stable, limit[infected].sum(), covariance_of(1.0 * infected[None]).item()
+    )
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _describe(
+    equations: Equations, limit: jax.Array, point: jax.Array, params: Params
+) -> tuple[dict[str, jax.Array], dict[str, jax.Array]]:
+    return equations.values(limit, params, 0.0), variable_gradients(equations, point, params, 0.0)
+
+
+def _point_of_rest(search: Search, dt: float | None) -> np.ndarray:
+    point, reason = search.run(dt)
+    if point is None and dt is not None:
+        # The difference equations circle or flee an isolated point of the differential ones.
+        point, _ = search.run(None)
+        if point is not None and search.linearise(point).growth() == 0:
+            point = None
+    if point is None:
+        raise SimulationError(f"No equilibrium was found. {reason}")
+    return point
+
+
+def _lyapunov(near: Linearisation, dt: float) -> np.ndarray:
+    """Solve J C + C J' + dt J C J' + D = 0, by the Cayley transform that removes the third term."""
+    from scipy.linalg import solve_continuous_lyapunov
+
+    basis, jacobian, diffusion, _ = near
+    if not jacobian.size:
+        return basis @ basis.T
+    inverse = np.linalg.inv(np.eye(len(jacobian)) + dt / 2 * jacobian)
+    reduced = solve_continuous_lyapunov(jacobian @ inverse, -inverse @ diffusion @ inverse.T)
+    return basis @ (reduced + reduced.T) @ basis.T / 2
