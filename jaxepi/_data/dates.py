@@ -52,7 +52,10 @@ def date_readings(cell: str, date_format: str | None = None) -> Readings:
     """
     try:
         if date_format is not None:
-            return {CERTAIN: datetime.strptime(cell, date_format)}
+            moment = datetime.strptime(cell, date_format)
+            if re.search("%[mbB]", date_format) and "%d" not in date_format:
+                return calendar_reading(moment.year, moment.month)
+            return {CERTAIN: moment}
         text = plain(cell).casefold()
         if not 6 <= len(text) <= 60:
             return {}

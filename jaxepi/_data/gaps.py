@@ -5,6 +5,7 @@ import pandas as pd
 
 from jaxepi._base.errors import ModelError
 
+DAYS_PER_MONTH = 365.25 / 12
 MAX_ADDED_ROWS = 1_000_000
 # A report a day late in a weekly series still covers about one step.
 _SLACK = 0.2
@@ -26,8 +27,10 @@ def absent_times(times: pd.Index, step: float | None, notes: list[str]) -> pd.In
         return pd.Index([float(f"{number:.12g}") for number in numbers], dtype=float)
     same_day = times.day.nunique() == 1 and times.day[0] <= 28
     months = (times.year * 12 + times.month).to_numpy()
-    if step is None and (same_day or times.is_month_end.all()) and np.all(np.diff(months)):
-        absent = _absent(months, times, None, notes, natural=1)
+    step_in_months = step and round(step / DAYS_PER_MONTH)
+    whole_months = step is None or abs(step - DAYS_PER_MONTH * (step_in_months or 1)) < 1
+    if whole_months and (same_day or times.is_month_end.all()) and np.all(np.diff(months)):
+        absent = _absent(months, times, step_in_months, notes, natural=1)
         moved = [times[0] + pd.DateOffset(months=int(month - months[0])) for month in absent]
         to_end = pd.offsets.MonthEnd(0)
         return pd.DatetimeIndex([day if same_day else day + to_end for day in moved])

@@ -12,9 +12,16 @@ import pandas as pd
 
 from jaxepi._base.errors import ModelError
 from jaxepi._data.dates import CERTAIN, date_readings
+from jaxepi._data.gaps import DAYS_PER_MONTH
 from jaxepi._data.time_column import SERIAL_FORMAT
 
-DAYS_PER_UNIT = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 30.4375, "years": 365.25}
+DAYS_PER_UNIT = {
+    "hours": 1 / 24,
+    "days": 1.0,
+    "weeks": 7.0,
+    "months": DAYS_PER_MONTH,
+    "years": 365.25,
+}
 UNEVEN = "uneven"
 
 

@@ -130,7 +130,7 @@ def read_data(
         rows = [row for row in rows if row.line not in unwanted]
         table = find_table(rows, header, lambda cell: bool(date_readings(cell, date_format)), notes)
         table = select_rows(table, where, notes)
-        source = find_time_column(table, time_names, date_format, notes)
+        source = find_time_column(table, time_names, date_format, weeks is not None, notes)
         table = keep_data_rows(table, source.has_time, source.name, notes)
         if separator is not None:
             check_field_counts(table, separator, notes)

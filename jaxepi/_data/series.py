@@ -31,8 +31,9 @@ def check_order(times: pd.Index, table: Table, source: TimeColumn, notes: list[s
         ]
         raise ModelError(
             f"Lines {first.line} and {second.line} have the same time, {label(repeated)}. Choose "
-            f"one series with where={''.join(differing[:1])}, or leave out a repeat with "
-            "skip_lines=. A list of single cases must be counted by date first."
+            f"one series with where={''.join(differing[:1])}, leave out a repeat with "
+            "skip_lines=, or pass another time=. "
+            "A list of single cases must be counted by date first."
         )
     if times.is_monotonic_increasing:
         return

@@ -3,15 +3,16 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 from jaxepi._base.errors import ModelError, suggestion
 from jaxepi._data.cells import Row, folded, quoted, some
+from jaxepi._data.dates import date_readings
+from jaxepi._data.limits import SAMPLED_ROWS
 from jaxepi._data.names import names_a_time
 from jaxepi._data.numbers import number_readings
 
-_SAMPLED_ROWS = 500
 _TOTAL = re.compile(
     r"\b((sub)?total[est]?|totaal|sum|summe|summa|suma|i alt|(ins)?gesamt|yhteensä|razem|celkem"
     r"|итого|всего|all|overall|average|mean)\b|合計|総計|合计|总计|합계"
@@ -31,7 +32,7 @@ class Table:
         """The position of the column that the user calls `name` in `argument`."""
         if name in self.names:
             return self.names.index(name)
-        matches = [i for i, known in enumerate(self.names) if folded(known) == folded(name)]
+        matches = [i for i, known in enumerate(self.names) if _name_key(known) == _name_key(name)]
         if len(matches) > 1:
             spellings = [self.names[i] for i in matches]
             raise ModelError(
@@ -46,13 +47,23 @@ class Table:
         return matches[0]
 
 
+def _name_key(name: str) -> str:
+    """A name without the marks between its words. Those between digits count: 1-4 is not 14."""
+    return re.sub(r"(?<!\d) | (?!\d)", "", re.sub(r"[-. ]+", " ", folded(name)))
+
+
+def count_values(cells: Iterable[str]) -> int:
+    """How many of the cells are numbers or dates."""
+    return sum(bool(number_readings(cell) or date_readings(cell)) for cell in cells)
+
+
 def find_table(
     rows: list[Row], header: int | None, is_date: Callable[[str], bool], notes: list[str]
 ) -> Table:
     """The table whose names are on line `header`, or on the line that looks most like it."""
     if not rows:
         raise ModelError("The file is empty. Export it again.")
-    top = _find_header(rows[:_SAMPLED_ROWS], is_date) if header is None else None
+    top = _find_header(rows[:SAMPLED_ROWS], is_date) if header is None else None
     top = top or next((row for row in rows if row.line == header), None)
     if top is None:
         raise ModelError(f"header={header} is a blank line, or past the end. Lines count from 1.")
@@ -109,8 +120,8 @@ def _find_header(rows: list[Row], is_date: Callable[[str], bool]) -> Row:
 def select_rows(table: Table, where: Mapping[str, object], notes: list[str]) -> Table:
     """The rows that have the given value in each of the given columns."""
     for name, value in where.items():
-        column, wanted = table.column(name, "where"), folded(str(value))
-        rows = [row for row in table.rows if folded(row.cell(column)) == wanted]
+        column, wanted = table.column(name, "where"), folded(str(value)).rstrip(".")
+        rows = [row for row in table.rows if folded(row.cell(column)).rstrip(".") == wanted]
         if not rows:
             values = list(dict.fromkeys(row.cell(column) for row in table.rows))
             raise ModelError(
@@ -130,6 +141,8 @@ def keep_data_rows(
     others: list[Row] = []
     for row in table.rows:
         (data if has_time(row) else others).append(row)
+    if len(data) > 2 and _says_total(data[-1], data[:-1]) and _sums(data[-1], data[:-1]):
+        others.append(data.pop())  # A total that sums the column of day numbers too.
     first, last = (data[0].line, data[-1].line) if data else (math.inf, math.inf)
     for row in others:
         label = folded(row.filled[0])
@@ -142,7 +155,7 @@ def keep_data_rows(
                     f"the tables apart, or pass skip_lines=[{row.line}] to read them as one."
                 )
             reason = "which holds no numbers"
-        elif any(_TOTAL.search(folded(cell)) for cell in row.cells):
+        elif _says_total(row, data):
             reason = "a total"
         elif row.line > last and _FOOTNOTE.match(label):
             reason = "a footnote"
@@ -158,6 +171,14 @@ def keep_data_rows(
     if not data:
         raise ModelError(f"There are no rows of data with a time in {time_name}. Check time=.")
     return replace(table, rows=data)
+
+
+def _says_total(row: Row, data: Sequence[Row]) -> bool:
+    # A label that the data share, such as the age group "All", does not mark a total.
+    return any(
+        _TOTAL.search(folded(cell)) and all(other.cell(column) != cell for other in data[:100])
+        for column, cell in enumerate(row.cells)
+    )
 
 
 def _has_digit(row: Row, outside_numbers: bool = False) -> bool:

@@ -10,13 +10,13 @@ from jaxepi._base.errors import ModelError
 from jaxepi._data import dates
 from jaxepi._data.cells import Row, plain
 from jaxepi._data.dates import CERTAIN, DAY_FIRST, ISO, MMWR, MONTH_FIRST, YEAR_FIRST, Readings
+from jaxepi._data.limits import SAMPLED_ROWS
 from jaxepi._data.names import kind_of_time
 from jaxepi._data.numbers import number_readings
 from jaxepi._data.table import Table
 
 SERIAL_FORMAT = "excel"
 _SERIAL_ORIGIN = datetime(1899, 12, 30)
-_SAMPLED_ROWS = 500
 _ARGUMENTS = {
     DAY_FIRST: "day_first=True",
     MONTH_FIRST: "day_first=False",
@@ -41,7 +41,7 @@ class TimeColumn:
 
 
 def find_time_column(
-    table: Table, time: Sequence[str], date_format: str | None, notes: list[str]
+    table: Table, time: Sequence[str], date_format: str | None, weekly: bool, notes: list[str]
 ) -> TimeColumn:
     """The columns that `time` names, or else the only ones that can be meant."""
     columns = tuple(table.column(name, "time") for name in time) or _detect(table, date_format)
@@ -51,12 +51,17 @@ def find_time_column(
             raise ModelError(f"date_format= is for one column, but the time is in {name}.")
         monthly = len(columns) == 3 or kind_of_time(table.names[columns[1]]) == "month"
         return TimeColumn(columns, name, lambda row: _from_parts(row, columns, monthly))
-    read = _cell_reader(table, columns[0], date_format, notes)
+    read = _cell_reader(table, columns[0], date_format, weekly, notes)
+    if read is None and not time and kind_of_time(table.names[columns[0]]) == "date":
+        raise ModelError(
+            f"{name} holds numbers that are no known spelling of dates. Pass date_format=, such "
+            f"as '%d%m%Y', or time={name} to take them as plain times."
+        )
     return TimeColumn(columns, name, read and (lambda row: read(row.cell(columns[0]))))
 
 
 def _mostly(table: Table, column: int, test: Callable[[str], object]) -> bool:
-    cells = [cell for row in table.rows[:_SAMPLED_ROWS] if (cell := row.cell(column))]
+    cells = [cell for row in table.rows[:SAMPLED_ROWS] if (cell := row.cell(column))]
     passed = sum(bool(test(cell)) for cell in cells)
     return passed > 0 and 2 * passed >= len(cells)
 
@@ -72,15 +77,16 @@ def _detect(table: Table, date_format: str | None) -> tuple[int, ...]:
         column
         for column in range(len(kinds))
         if _mostly(table, column, lambda cell: dates.date_readings(cell, written))
-    ] or named("date")
+    ]
     if found:
         # A table that read_data made has both, and its times may not start at its first date.
         found += [i for i in named("time") if i not in found and _mostly(table, i, number_readings)]
     else:
         for parts in (("year", "month", "day"), ("year", "week"), ("year", "month")):
-            if all(len(named(part)) == 1 for part in parts):
+            if all(len(named(part)) == 1 for part in parts) and not named("date"):
                 return tuple(named(part)[0] for part in parts)
-        found = named("time", "day", "week", "month", "year")
+        found = named("date", "time", "day", "week", "month", "year")
+        found = [column for column in found if table.names[column].lower() == "time"] or found
     if len(found) == 1:
         return (found[0],)
     names = [table.names[column] for column in found] or table.names
@@ -89,7 +95,7 @@ def _detect(table: Table, date_format: str | None) -> tuple[int, ...]:
 
 
 def _cell_reader(
-    table: Table, column: int, date_format: str | None, notes: list[str]
+    table: Table, column: int, date_format: str | None, weekly: bool, notes: list[str]
 ) -> Callable[[str], Readings] | None:
     name = table.names[column]
     kind = kind_of_time(name)
@@ -98,26 +104,25 @@ def _cell_reader(
     if date_format is not None:
         return lambda cell: dates.date_readings(cell, date_format)
     # 2020-05 is a month, unless it stands for a week.
-    if kind == "week" and _mostly(table, column, _from_year_and_week):
+    if (weekly or kind == "week") and _mostly(table, column, _from_year_and_week):
         return _from_year_and_week
     if not _mostly(table, column, number_readings):
         return dates.date_readings
     if _mostly(table, column, _from_eight_digits):
         return _from_eight_digits
-    if _mostly(table, column, _from_year_and_week):
+    if kind != "time" and _mostly(table, column, _from_year_and_week):
         raise ModelError(
             f"{name!r} holds numbers such as 202005, which could be months or weeks. Pass "
-            "date_format='%Y%m' for months; for weeks, name the column 'week'."
+            "date_format='%Y%m' for months, or weeks= with their calendar, 'iso' or 'mmwr'."
         )
     if kind != "date":
         return None
     if _mostly(table, column, lambda cell: re.fullmatch(r"[1-6]\d{4}([.,]\d+)?", cell)):
         notes.append(f"{name!r} is read as spreadsheet serial numbers: days since 1899-12-30.")
         return _from_serial
-    if _mostly(table, column, lambda cell: re.fullmatch(r"\d{6,}|\d\d?\.\d\d\.?", cell)):
+    if _mostly(table, column, lambda cell: re.fullmatch(r"\d{6,8}", cell)):
         raise ModelError(
-            f"The dates in {name!r} are in no known spelling. Pass date_format=, such as "
-            "'%d%m%Y', or rename the column 'time' if it holds plain numbers."
+            f"{name!r} holds dates in no known order. Pass date_format='%d%m%Y' or such."
         )
     return None
 
