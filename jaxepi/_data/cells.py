@@ -38,6 +38,8 @@ class Row(NamedTuple):
 
 def tidy(text: str) -> str:
     """Text without padding or invisible marks, and with one spelling of each accent."""
+    if text.isascii() and "\x00" not in text:
+        return text.strip()
     return unicodedata.normalize("NFC", text.translate(_INVISIBLE)).strip()
 
 

@@ -97,13 +97,14 @@ def _usual_step(spans: np.ndarray, natural: float | None) -> float | None:
     def divides_all(step: float) -> bool:
         return np.allclose(spans / step, np.round(spans / step), rtol=0, atol=1e-6)
 
-    if natural is not None and spans.min() == natural and divides_all(natural):
+    natural = natural if natural and divides_all(natural) else None
+    if spans.min() == natural:
         return natural
     if share > 0.5 or (share == 0.5 and divides_all(usual)):
         return float(usual)
     # Daily reports stamped with the hour of their release differ a little in span.
-    middle = np.median(spans)
-    return float(middle) if np.mean(np.abs(spans / middle - 1) < _SLACK / 4) > 0.5 else None
+    middle = np.quantile(spans, 0.5, method="lower")
+    return float(middle) if np.mean(np.abs(spans / middle - 1) < _SLACK / 4) > 0.5 else natural
 
 
 def _refuse_second_schedule(lacking: np.ndarray, times: pd.Index) -> None:

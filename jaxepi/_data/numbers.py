@@ -25,12 +25,16 @@ def _spelling(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
+# The commonest case, which needs no second reading: a point that cannot mark thousands.
+_PLAIN_DECIMAL = re.compile(r"\d+\.(?!\d{3}$)\d+")
 
 
 def number_readings(cell: str) -> dict[str, float]:
     """The cell's value under each decimal mark that it allows. Empty if it is no number."""
     if isinstance(cell, StoredNumber) or cell.isdecimal():
         readings = dict.fromkeys(_SPELLINGS, float(cell))
+    elif _PLAIN_DECIMAL.fullmatch(cell):
+        readings = {".": float(cell)}
     else:
         readings = {}
         for decimal, spelling in _SPELLINGS.items():
@@ -94,12 +98,12 @@ class NumberReader:
         if absent:
             marks = some(quoted(mark) if mark else "blank" for mark in dict.fromkeys(absent))
             self._notes.append(f"{name!r} is missing in {len(absent)} of its rows: {marks}.")
-        if any(plain(self._rows[index].cell(column)).endswith("%") for index in readings):
+        if any(self._rows[index].cell(column).endswith(("%", "\uff05")) for index in readings):
             self._notes.append(f"{name!r} stays in per cent: 5% is read as 5.")
         return values
 
     def _is_missing(self, cell: str) -> bool:
-        return (cell if cell.isdecimal() else folded(cell)) in self._missing
+        return (cell if cell.replace(".", "").isdecimal() else folded(cell)) in self._missing
 
     def _place(self, index: int, column: int, name: str) -> str:
         row = self._rows[index]

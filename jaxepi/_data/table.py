@@ -163,7 +163,7 @@ def keep_data_rows(
             reason = "a total"
         else:
             raise ModelError(
-                f"There is no time that can be read in {time_name} on {row}. Mend it, pass "
+                f"There is no time, or date with a year, in {time_name} on {row}. Mend it, pass "
                 f"date_format= or time= if all are like it, or skip_lines=[{row.line}] to "
                 "leave it out."
             )

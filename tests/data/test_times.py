@@ -121,6 +121,7 @@ def march(*numbers):
         (march(1, 8, 15, 30), {}, [0, 7, 14, 22, 29], [1, 2, 3, NAN, 4]),
         (["2020-01-01", "2020-02-01", "2020-04-01"], {}, [0, 31, 60, 91], [1, 2, NAN, 3]),
         (["2020-01", "2020-03"], {"step": 30.4375}, [0, 29, 60], [1, NAN, 2]),
+        ([*march(1, 15), "2020-04-05"], {}, [0, 7, 14, 21, 28, 35], [1, NAN, 2, NAN, NAN, 3]),
         (march(8, 15), {"origin": "2020-03-01"}, [7, 14], [1, 2]),
         (march(22, 29), {"origin": date(2020, 3, 1)}, [14, 21, 28], [NAN, 1, 2]),
         ([0.1, 0.2, 0.4, 0.5], {"time": "date"}, [0.1, 0.2, 0.3, 0.4, 0.5], [1, 2, NAN, 3, 4]),
@@ -133,6 +134,12 @@ def test_each_row_of_a_regular_series_covers_one_step(read, times, keywords, tim
     np.testing.assert_array_equal(data.time, time)
     np.testing.assert_array_equal(data.n, n)
     assert ("Added" in " ".join(data.attrs["notes"])) == np.isnan(n).any()
+
+
+def test_daily_reports_stamped_at_varying_hours_are_regular(read):
+    stamps = ["01 18:00", "02 17:00", "03 17:00", "04 18:00", "06 17:00"]
+    data = read(table(f"2020-03-{stamp}" for stamp in stamps))
+    np.testing.assert_array_equal(data.n, [1, 2, 3, 4, NAN, 5])
 
 
 def test_numbered_days_stay_as_they_are_with_a_note_on_t0(read):
