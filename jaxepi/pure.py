@@ -5,5 +5,6 @@ They need double precision. They return arrays and a `Status`, since a kernel ca
 
 from jaxepi._base.status import Status
 from jaxepi._meanfield.pure import ode
+from jaxepi._simulation.pure import outbreaks, simulate
 
-__all__ = ["Status", "ode"]
+__all__ = ["Status", "ode", "outbreaks", "simulate"]

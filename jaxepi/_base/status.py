@@ -19,7 +19,5 @@ class Status(enum.IntEnum):
     """The initial counts or the times were impossible."""
     OVERFLOW = 6
     """A count passed the largest that is held exactly."""
-    STUCK = 7
-    """Nothing more can happen, yet the run is not extinct and has no horizon."""
-    INACCURATE = 8
+    INACCURATE = 7
     """A solver could not reach its tolerance."""

@@ -71,13 +71,13 @@ def initial_state(model: Model, initial: Initial, params: Params, continuous: bo
             cleaned = count if continuous else jnp.abs(count.round())
             count = jnp.where(is_count(count, continuous), cleaned, jnp.nan)
         else:
-            check_counts(compartment.name, count, continuous)
-            count = np.asarray(np.abs(count if continuous else count.round()))
+            count = check_counts(compartment.name, count, continuous)
         blocks.append(into_first_stage(compartment, count))
     return tuple(blocks)
 
 
-def check_counts(name: str, count: np.ndarray, continuous: bool) -> None:
+def check_counts(name: str, count: np.ndarray, continuous: bool) -> np.ndarray:
+    """Initial counts without their rounding error."""
     with np.errstate(invalid="ignore"):
         wrong = ~is_count(count, continuous)
     if wrong.any():
@@ -86,6 +86,7 @@ def check_counts(name: str, count: np.ndarray, continuous: bool) -> None:
             f"initial[{name!r}] holds {float(count[wrong][0])!r}. "
             f"Give {kind} from 0 to {MAX_COUNT:.0e}."
         )
+    return np.asarray(np.abs(count if continuous else count.round()))
 
 
 def check_times(times: Any, t0: Any) -> tuple[Any, Any]:

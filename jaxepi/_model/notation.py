@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jaxepi._base.errors import ModelError
 
-_TERM = re.compile(r"(?:(\d{1,9})\s*\*?\s*)?([^\W\d]\w*)\s*(?:\[([^\[\]]*)\])?")
+_TERM = re.compile(r"(?:(\d{1,6})\s*\*?\s*)?([^\W\d]\w*)\s*(?:\[([^\[\]]*)\])?")
 _INDEX = re.compile(r"([^\W\d]\w*)\s*(?:([+-])\s*(\d{1,9}))?")
 _PLUS_OUTSIDE_BRACKETS = re.compile(r"\+(?![^\[]*\])")
 _MAX_LENGTH = 1000

@@ -72,7 +72,12 @@ class System:
         return rates.flows(self.structure, self.model.rates, state, params, t, continuous)
 
     def derived(self, state: Blocks, params: Mapping[str, Any], t: Any) -> dict[str, Any]:
-        x, values = events.totals(self.structure, state), {}
+        return self.derived_from_totals(events.totals(self.structure, state), params, t)
+
+    def derived_from_totals(
+        self, x: Mapping[str, Any], params: Mapping[str, Any], t: Any
+    ) -> dict[str, Any]:
+        values = {}
         for name, definition in self.model.derived.items():
             what = f"derived[{name!r}]"
             function = definition[-1] if isinstance(definition, tuple) else definition

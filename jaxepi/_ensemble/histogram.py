@@ -1,0 +1,83 @@
+"""Histograms that give quantiles in bounded memory, and merge exactly.
+
+A value's bin is its sign, exponent and leading eight binary digits. So whole numbers below 256
+have a bin each, and the middle of any bin is within 0.4% of all that it holds.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+BINS = 2**16
+_ZERO = BINS // 2
+NO_BIN = 0
+
+
+def bin_of(values: Array) -> Array:
+    bits = jax.lax.bitcast_convert_type(values.astype(jnp.float32), jnp.int32)
+    magnitude = (bits >> 16) & (_ZERO - 1)
+    return jnp.where(bits < 0, _ZERO - magnitude, _ZERO + magnitude).astype(jnp.uint16)
+
+
+def _value_of(bins: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    magnitude = np.abs(bins.astype(np.int32) - _ZERO)
+    with np.errstate(invalid="ignore"):
+        low, high = (((magnitude + up) << 16).view(np.float32).astype(float) for up in (0, 1))
+        middle = np.where(whole, np.ceil(low + np.maximum(high - low - 1, 0) / 2), (low + high) / 2)
+    return np.sign(bins.astype(np.int32) - _ZERO) * np.where(np.isinf(low), low, middle)
+
+
+def _starts(xp: Any, ordered: Any) -> Any:
+    first = xp.ones((len(ordered), 1), bool)
+    return xp.concatenate([first, ordered[:, 1:] != ordered[:, :-1]], axis=1)
+
+
+@jax.jit
+def _sort(bins: Array) -> tuple[Array, Array]:
+    ordered = jnp.sort(bins, axis=1)
+    return ordered, _starts(jnp, ordered).sum()
+
+
+def _first_of_each(ordered: Array, size: int) -> tuple[Array, Array]:
+    starts = jnp.flatnonzero(_starts(jnp, ordered), size=size)
+    return starts, ordered.ravel()[starts]
+
+
+_compress = jax.jit(_first_of_each, static_argnums=1)
+
+
+def count_bins(bins: Array, sort_on_device: bool) -> Any:
+    """A sparse (row, bin) table of counts, from the (row, run) table of bins on the device."""
+    from scipy.sparse import csr_array
+
+    rows, runs = bins.shape
+    if sort_on_device:
+        ordered, found = _sort(bins)
+        padded = _compress(ordered, 1 << int(found).bit_length())
+        starts, occupied = (np.asarray(array)[: int(found)] for array in padded)
+    else:
+        # NumPy shares the CPU device's memory, and sorts many times faster than XLA does there.
+        ordered_here = np.sort(np.asarray(bins), axis=1)
+        starts = np.flatnonzero(_starts(np, ordered_here))
+        occupied = ordered_here.ravel()[starts]
+    counts = np.diff(starts, append=rows * runs)
+    counted = occupied != NO_BIN
+    row_starts = np.searchsorted(starts[counted], np.arange(rows + 1) * runs)
+    return csr_array(
+        (counts[counted], occupied[counted].astype(np.int32), row_starts), (rows, BINS)
+    )
+
+
+def quantiles(counts: Any, levels: Sequence[float], whole: np.ndarray) -> np.ndarray:
+    """Over (row, level): the smallest value whose distribution function reaches the level."""
+    running = np.concatenate([[0], np.cumsum(counts.data)])
+    before, total = running[counts.indptr[:-1], None], np.diff(running[counts.indptr])[:, None]
+    # The factor keeps 0.025 * 200, which rounds up, from asking for the sixth value.
+    rank = np.ceil(total * np.asarray(levels)[None] * (1 - 1e-14)).astype(np.int64)
+    entry = np.searchsorted(running, before + rank) - 1
+    bins = np.append(counts.indices, _ZERO)[entry]
+    return np.where(total > 0, _value_of(bins, whole[:, None]), np.nan)

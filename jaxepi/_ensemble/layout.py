@@ -1,0 +1,51 @@
+"""What it takes to label a study's results, without its model."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from jaxepi._model.results import dataset
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    """Its strata."""
+    shape: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """It holds only what JSON can."""
+
+    call: str
+    runs: int
+    sweeps: dict[str, int]
+    """The size of each swept dimension."""
+    times: list[float] | None
+    variables: dict[str, Variable]
+    per_run: dict[str, Variable]
+    coords: dict[str, tuple[str, list[Any]]]
+    """Each coordinate of the sweeps and strata: its dimension and its values."""
+    quantiles: list[float]
+    has_infected: bool
+    attrs: dict[str, Any]
+
+    @property
+    def points(self) -> int:
+        return math.prod(self.sweeps.values())
+
+    def label(
+        self, arrays: Mapping[str, tuple[tuple[str, ...], Any]], **coords: Any
+    ) -> "xr.Dataset":
+        """A Dataset of arrays whose first axis, which their dims leave out, is the sweep point."""
+        shape = tuple(self.sweeps.values())
+        variables = {
+            name: ((*self.sweeps, *dims), array.reshape(shape + array.shape[1:]))
+            for name, (dims, array) in arrays.items()
+        }
+        all_coords = {name: tuple(coord) for name, coord in self.coords.items()}
+        return dataset(variables, all_coords | {"time": self.times} | coords, self.attrs)

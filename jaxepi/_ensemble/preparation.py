@@ -1,0 +1,82 @@
+"""From the arguments of a Monte Carlo call to a checked `Study`."""
+
+import secrets
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._ensemble.layout import Layout, Variable
+from jaxepi._ensemble.run_inputs import RunInputs
+from jaxepi._ensemble.run_table import check_fits
+from jaxepi._ensemble.study import Study
+from jaxepi._model.inputs import positive_integer
+from jaxepi._model.names import RESERVED
+from jaxepi._model.results import attributes, strata_coords
+from jaxepi._model.variation import Grid, first_value
+from jaxepi._simulation import plan
+from jaxepi._simulation.method import Method
+from jaxepi._simulation.records import OUTBREAK_VARIABLES
+
+# NetCDF attributes are signed 64-bit integers.
+_SEED_BITS = 63
+
+
+def check_seed(seed: Any) -> int:
+    if seed is None:
+        return secrets.randbits(_SEED_BITS)
+    if not isinstance(seed, int | np.integer) or not 0 <= int(seed) < 2**_SEED_BITS:
+        raise ModelError(f"seed must be an integer from 0 to 2**63 - 1, or None, not {seed!r:.60}.")
+    return int(seed)
+
+
+def make_study(
+    call: str,
+    grid: Grid,
+    times: np.ndarray,
+    t0: float,
+    runs: Any,
+    method: Method,
+    seed: Any,
+    keep: Iterable[str] | None,
+    max_events: Any,
+    quantiles: tuple[float, ...] = (),
+) -> Study:
+    runs, seed = positive_integer(runs, "runs"), check_seed(seed)
+    inputs = RunInputs(grid, runs, plan.check_method(method)._continuous)
+    system, to_extinction = inputs.system, call == "outbreaks"
+    variables = {name: Variable(dims, system.shape_of(name)) for name, dims in system.dims.items()}
+    if to_extinction:
+        system.require_infected(call)
+        variables = dict.fromkeys(OUTBREAK_VARIABLES, Variable((), ())) | variables
+    method._stepper(system)
+    has_horizon = bool(np.isfinite(times[-1]))
+    limit = plan.event_limit(max_events, system, method, has_horizon, inputs.population)
+    method._check_times(system, times, t0, limit)
+
+    strata = Variable(tuple(grid.model.strata), system.structure.strata_shape)
+    labelled = {(): Variable((), ()), strata.shape: strata}
+    per_run = {
+        name: labelled[shape]
+        for name, value in inputs.per_run.items()
+        if (shape := np.shape(first_value(value))) in labelled
+        and name not in {*variables, *RESERVED, *grid.dims, *strata.dims}
+    }
+    until = float(times[0]) if to_extinction and has_horizon else None
+    layout = Layout(
+        call=call,
+        runs=runs,
+        sweeps=dict(zip(grid.dims, grid.shape, strict=True)),
+        times=None if to_extinction else times.tolist(),
+        variables={name: variables[name] for name in plan.kept_variables(keep, variables)},
+        per_run=per_run,
+        coords={dim: (dim, labels) for dim, labels in strata_coords(grid.model).items()}
+        | {name: (dim, values.tolist()) for name, (dim, values) in grid.coords.items()},
+        quantiles=list(quantiles),
+        has_infected=system.structure.has_infected,
+        attrs=attributes(repr(method), grid.params, seed=seed, t0=t0, until=until),
+    )
+    if call != "summarize":
+        check_fits(layout)
+    return Study(layout, inputs, method, times, t0, seed, limit)

@@ -1,0 +1,69 @@
+"""Collecting every run's values, for `simulate` and `outbreaks`."""
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._base.memory import available_bytes
+from jaxepi._ensemble.chunks import Piece
+from jaxepi._ensemble.layout import Layout
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+FINISHED = "_finished"
+
+
+def check_fits(layout: Layout) -> None:
+    cells = sum(math.prod(variable.shape) for variable in layout.variables.values())
+    needed = 8 * cells * len(layout.times or [0]) * layout.runs * layout.points
+    if needed > (available := available_bytes()):
+        other = "summarize, whose memory does not grow with runs" if layout.times else "fewer runs"
+        raise ModelError(
+            f"The result of {layout.call} would take {needed / 1e9:,.1f} GB, and "
+            f"{available / 1e9:,.1f} GB is free. Use {other}, or keep=[...] fewer variables."
+        )
+
+
+class RunTable:
+    """A piece has each variable over (time?, *strata, point, run), as the kernels give it."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self.arrays: dict[str, np.ndarray] = {}
+
+    def add(self, piece: Piece) -> None:
+        points, runs = piece.chunk
+        table_shape = (self.layout.points, self.layout.runs)
+        for name, array in piece.arrays.items():
+            if name not in self.arrays:
+                self.arrays[name] = np.zeros(array.shape[:-2] + table_shape, array.dtype)
+            self.arrays[name][..., points.start : points.stop, runs.start : runs.stop] = array
+
+    def result(self) -> "xr.Dataset | None":
+        """The finished runs. One that has finished at only some sweep points is NaN at the rest."""
+        layout, arrays = self.layout, dict(self.arrays)
+        finished = arrays.pop(FINISHED, np.zeros(0, bool))
+        if not finished.any():
+            return None
+        run = np.arange(layout.runs)
+        if not finished.all():
+            run = np.flatnonzero(finished.any(0))
+            arrays, finished = {k: v[..., run] for k, v in arrays.items()}, finished[:, run]
+        if not finished.all():
+            arrays = {name: np.where(finished, array, np.nan) for name, array in arrays.items()}
+        arrays = {name: np.moveaxis(array, (-2, -1), (0, 1)) for name, array in arrays.items()}
+        own_dims = ("run", "time") if layout.times else ("run",)
+        variables = {
+            name: ((*own_dims, *variable.dims), arrays[name])
+            for name, variable in layout.variables.items()
+        }
+        # A run's own inputs are the same at every sweep point.
+        at_a_finished_point = (finished.argmax(0), np.arange(len(run))) if layout.per_run else ()
+        per_run = {
+            name: (("run", *variable.dims), arrays[name][at_a_finished_point])
+            for name, variable in layout.per_run.items()
+        }
+        return layout.label(variables, run=run).assign_coords(per_run)

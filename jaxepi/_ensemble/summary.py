@@ -1,0 +1,161 @@
+"""Reducing runs to a summary that merges, and reading the summary layout off it."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.compilation import tuned_jit
+from jaxepi._ensemble import histogram
+from jaxepi._ensemble.chunks import Piece
+from jaxepi._ensemble.layout import Layout
+from jaxepi._model.results import stat_labels
+from jaxepi._simulation.batch import Batch
+from jaxepi._simulation.records import PathRecorder, Values
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Summary(NamedTuple):
+    """A *cell* is one stratum of one variable. The *groups* are all runs, and those alive."""
+
+    count: np.ndarray
+    """Over (point, time, group, 1)."""
+    mean: np.ndarray
+    """Over (point, time, group, cell), and 0 for an empty group."""
+    squares: np.ndarray
+    """Likewise: the sum of squared deviations from the mean."""
+    whole: np.ndarray
+    """Over (point, time, cell): whether every value is a whole number."""
+    bins: Any
+    """The histograms, as a sparse table with a row for each (point, time, cell)."""
+
+    def merge(self, other: "Summary") -> "Summary":
+        """By the pairwise update of Chan, Golub and LeVeque (1979)."""
+        count = self.count + other.count
+        with np.errstate(invalid="ignore"):
+            gap, share = other.mean - self.mean, other.count / np.maximum(count, 1)
+            squares = self.squares + other.squares + gap**2 * self.count * share
+            mean = self.mean + gap * share
+        return Summary(count, mean, squares, self.whole & other.whole, self.bins + other.bins)
+
+    def of_points(self, first: int, last: int) -> "Summary":
+        rows = self.whole[0].size
+        dense = (array[first:last] for array in self[:-1])
+        return Summary(*dense, self.bins[first * rows : last * rows])  # type: ignore[call-arg]
+
+    def to_arrays(self) -> dict[str, np.ndarray]:
+        dense = dict(zip(self._fields[:-1], self[:-1], strict=True))
+        table = self.bins
+        return dense | {"bin_counts": table.data, "bins": table.indices, "rows": table.indptr}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> "Summary":
+        from scipy.sparse import csr_array
+
+        parts = (arrays["bin_counts"], arrays["bins"], arrays["rows"])
+        bins = csr_array(parts, (arrays["whole"].size, histogram.BINS))
+        return cls(arrays["count"], arrays["mean"], arrays["squares"], arrays["whole"], bins)
+
+
+def _reduce(recorder: PathRecorder, batch: Batch, records: Array, finished: Array) -> Any:
+    def at_time(values: Values, alive: Array | None) -> Any:
+        cells = jnp.concatenate([value.reshape(-1, *finished.shape) for value in values.values()])
+        groups = (
+            [finished] if alive is None else [finished, finished & alive.reshape(finished.shape)]
+        )
+        moments = []
+        for group in groups:
+            count = group.sum(-1)[None]
+            mean = jnp.where(group[None], cells, 0).sum(-1) / jnp.maximum(count, 1)
+            squares = jnp.where(group[None], (cells - mean[..., None]) ** 2, 0).sum(-1)
+            moments.append((count, mean, squares))
+        whole = jnp.ones(cells.shape[:-1], bool)
+        if recorder.driver.method._continuous or recorder.driver.system.model.derived:
+            whole = ((cells == jnp.floor(cells)) | ~finished[None]).all(-1)
+        bins = jnp.where(finished[None], histogram.bin_of(cells), np.uint16(histogram.NO_BIN))
+        return (
+            [jnp.stack(parts) for parts in zip(*moments, strict=True)],
+            whole,
+            bins.swapaxes(0, 1),
+        )
+
+    moments, whole, bins = recorder.replay(records, batch.params, batch.state, batch.times, at_time)
+    dense = [jnp.moveaxis(array, -1, 0) for array in (*moments, whole)]
+    return dense, bins.swapaxes(0, 1).reshape(-1, finished.shape[1])
+
+
+_reduce_on_device = tuned_jit(_reduce, static_argnums=0)
+
+
+def reduce_batch(
+    recorder: PathRecorder, batch: Batch, records: Array, finished: np.ndarray
+) -> Summary:
+    """`finished` is over (point, run), which are the places in row-major order."""
+    dense, bins = _reduce_on_device(recorder, batch, records, finished)
+    count, mean, squares, whole = map(np.asarray, dense)
+    counts = histogram.count_bins(bins, recorder.driver.tuning.fused)
+    return Summary(count, mean, squares, whole, counts)
+
+
+class SummaryTable:
+    """Each sweep point is cut down to its statistics as soon as all its runs are in."""
+
+    def __init__(self, layout: Layout) -> None:
+        assert layout.times is not None
+        self.layout = layout
+        self.labels = stat_labels(layout.quantiles, layout.has_infected)
+        cells = sum(math.prod(variable.shape) for variable in layout.variables.values())
+        self.stats = np.full((layout.points, len(layout.times), len(self.labels), cells), np.nan)
+        self.extinct = np.full(self.stats.shape[:2], np.nan)
+        self.runs = np.zeros(layout.points, np.int64)
+        self.unfinished: dict[int, Summary] = {}
+
+    def add(self, piece: Piece) -> None:
+        summary, points = Summary.from_arrays(piece.arrays), piece.chunk.points
+        if len(piece.chunk.runs) == self.layout.runs:
+            self._write(points.start, summary)
+            return
+        for offset, point in enumerate(points):
+            own = summary.of_points(offset, offset + 1) if len(points) > 1 else summary
+            if point in self.unfinished:
+                own = self.unfinished[point].merge(own)
+            self.unfinished[point] = own
+            if own.count.flat[0] == self.layout.runs:
+                self._write(point, self.unfinished.pop(point))
+
+    def _write(self, first_point: int, summary: Summary) -> None:
+        count, points = summary.count, slice(first_point, first_point + len(summary.count))
+        mean = np.where(count > 0, summary.mean, np.nan)
+        sd = np.sqrt(summary.squares / np.where(count > 1, count - 1, np.nan))
+        moments = np.stack([mean, sd], axis=3).reshape(*mean.shape[:2], -1, mean.shape[-1])
+        levels = self.layout.quantiles
+        found = histogram.quantiles(summary.bins, levels, summary.whole.ravel())
+        found = found.reshape(*summary.whole.shape, len(levels)).swapaxes(2, 3)
+        # A constant is its own quantile, however large; and NaN has no place in an order.
+        is_spread = summary.squares[:, :, :1] > (1e-13 * mean[:, :, :1]) ** 2
+        found = np.where(is_spread | np.isinf(mean[:, :, :1]), found, mean[:, :, :1])
+        self.stats[points] = np.concatenate([moments, found], axis=2)
+        self.runs[points] = runs = count[:, 0, 0, 0]
+        dead = runs[:, None] - count[:, :, -1, 0]
+        self.extinct[points] = dead / np.where(runs > 0, runs, np.nan)[:, None]
+
+    def result(self) -> "xr.Dataset | None":
+        """The summary of the finished runs, whose number is in the attribute `runs`."""
+        for point, summary in self.unfinished.items():
+            self._write(point, summary)
+        if not self.runs.any():
+            return None
+        arrays: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+        first = 0
+        for name, (dims, shape) in self.layout.variables.items():
+            cells = self.stats[..., first : first + math.prod(shape)]
+            arrays[name] = (("time", "stat", *dims), cells.reshape(*cells.shape[:3], *shape))
+            first += math.prod(shape)
+        if self.layout.has_infected:
+            arrays["extinct"] = (("time",), self.extinct)
+        runs = int(self.runs[0]) if (self.runs == self.runs[0]).all() else self.runs
+        return self.layout.label(arrays, stat=self.labels).assign_attrs(runs=runs)

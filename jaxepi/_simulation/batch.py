@@ -1,0 +1,122 @@
+"""A batch of runs through fewer lanes: a lane that finishes takes the next run in the queue.
+
+A lane that fails stays as it is, so that the host can read the state at fault.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxepi._base.status import Status
+from jaxepi._model.structure import Blocks
+from jaxepi._random.streams import Words, run_key
+from jaxepi._simulation.driver import Course, Driver
+from jaxepi._simulation.method import LaneParams, Lanes, select
+from jaxepi._simulation.records import Recorder
+
+
+class Batch(NamedTuple):
+    """The inputs of a batch. Tables have its *places* on their last axis, or one for all."""
+
+    params: LaneParams
+    state: Blocks
+    seed: Words
+    run: Any
+    """The number of the run in each place."""
+    queue: Any
+    """The places to run, of which the first `count` are meant."""
+    count: Any
+    times: Any
+    """The save times; or, for outbreaks, the horizon alone."""
+    t0: Any
+    max_events: Any
+
+
+class Crew(NamedTuple):
+    """The lanes, with what each is working on."""
+
+    lanes: Lanes
+    place: Array
+    """-1 in an idle lane."""
+    save: Array
+    """The position of the lane's next save time."""
+
+
+class Progress(NamedTuple):
+    crew: Crew
+    records: Array
+    taken: Array
+    """How many places have left the queue."""
+
+
+def at_places(tables: Any, places: Array) -> Any:
+    def look_up(table: Array) -> Array:
+        if table.shape[-1] == 1:
+            return jnp.broadcast_to(table, table.shape[:-1] + places.shape)
+        return jnp.take(table, places, axis=-1, mode="clip")
+
+    return jax.tree.map(look_up, tables)
+
+
+def _new_crew(driver: Driver, batch: Batch, place: Array) -> Crew:
+    state, run = at_places((batch.state, batch.run), place)
+    lanes = driver.start(state, run_key(batch.seed, run), batch.t0)
+    return Crew(lanes, place, jnp.zeros_like(place))
+
+
+def idle(recorder: Recorder, batch: Batch, width: int) -> Progress:
+    """A batch of which nothing is done."""
+    crew = _new_crew(recorder.driver, batch, jnp.full(width, -1, jnp.int32))
+    return Progress(crew, recorder.blank(len(batch.times), len(batch.queue)), jnp.int32(0))
+
+
+def is_working(crew: Crew) -> Any:
+    return (crew.place >= 0) & (crew.lanes.status == Status.OK)
+
+
+def work(recorder: Recorder, batch: Batch, progress: Progress, turns: Any = None) -> Progress:
+    """Go on until the batch is done or every lane has failed, or for at most `turns` turns."""
+    driver = recorder.driver
+
+    def goes_on(carry: tuple[Progress, Array]) -> Array:
+        (crew, _, taken), turn = carry
+        has_work = (is_working(crew) | ((crew.place < 0) & (taken < batch.count))).any()
+        return has_work if turns is None else has_work & (turn < turns)
+
+    def one_turn(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        ((lanes, place, save), records, taken), turn = carry
+        params = LaneParams(batch.params.shared, at_places(batch.params.varying, place))
+        course = Course(params, batch.t0, batch.max_events)
+        lanes, arrived = driver.turn(course, lanes, at_places(batch.times, save), place >= 0)
+
+        row = jnp.where(arrived, save * len(batch.queue) + place, len(records))
+        records = records.at[row].set(recorder.row(lanes, batch.times), mode="drop")
+        no_events = jax.tree.map(jnp.zeros_like, lanes.events)
+        lanes = lanes._replace(events=select(arrived, no_events, lanes.events))
+        holds_until = jnp.minimum(lanes.t, driver.barrier(lanes))
+        save = jnp.where(
+            arrived, jnp.maximum(save + 1, _count_below(batch.times, holds_until)), save
+        )
+
+        is_free = (place < 0) | (save >= len(batch.times))
+        ticket = taken + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+        next_place = jnp.where(ticket < batch.count, at_places(batch.queue, ticket), -1)
+        crew = select(is_free, _new_crew(driver, batch, next_place), Crew(lanes, place, save))
+        return Progress(crew, records, jnp.minimum(ticket[-1] + 1, batch.count)), turn + 1
+
+    return jax.lax.while_loop(goes_on, one_turn, (progress, jnp.int32(0)))[0]
+
+
+def _count_below(times: Array, limit: Array) -> Array:
+    """How many of the sorted times lie below each limit, or some fewer.
+
+    A search would cost more than the block of events. This guesses as if the times were evenly
+    spaced, and checks the guess. Too few only means that a lane skips less far.
+    """
+    if len(times) == 1:
+        return jnp.zeros(limit.shape, jnp.int32)
+    spacing = (times[-1] - times[0]) / (len(times) - 1)
+    guess = jnp.clip(jnp.ceil((limit - times[0]) / spacing), 1, len(times)).astype(jnp.int32)
+    return jnp.where(at_places(times, guess - 1) < limit, guess, 0)

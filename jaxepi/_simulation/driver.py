@@ -1,0 +1,218 @@
+"""Moving lanes towards a goal with any method, through breaks and interventions."""
+
+import functools
+import math
+import operator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.status import Status
+from jaxepi._model import effects
+from jaxepi._model.events import sum_axes, total_infected
+from jaxepi._model.structure import Blocks
+from jaxepi._model.system import System
+from jaxepi._random.binomial import binomial
+from jaxepi._random.streams import Words, threefry
+from jaxepi._simulation.method import (
+    INTERVENTION_DRAWS,
+    Agenda,
+    LaneParams,
+    Lanes,
+    Leg,
+    Method,
+    Outbreak,
+    Stepper,
+    select,
+)
+from jaxepi._simulation.tuning import Tuning
+
+# Steps are numbered in 32 bits, and a block may run a little past the limit.
+MOST_EVENTS = 4_000_000_000
+EVENTS_WITH_A_HORIZON = 1_000_000_000
+
+
+class Course(NamedTuple):
+    """What all lanes of a call have in common, and is traced."""
+
+    params: LaneParams
+    t0: Any
+    max_events: Any
+
+
+@dataclass(frozen=True)
+class Driver:
+    """The static part of a simulation. Equal drivers share their compiled kernels."""
+
+    system: System
+    method: Method
+    tuning: Tuning
+    to_extinction: bool = False
+    """Whether a lane follows its peak, and stops when its outbreak is over."""
+
+    @functools.cached_property
+    def stepper(self) -> Stepper:
+        return self.method._stepper(self.system)
+
+    @functools.cached_property
+    def _schedule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The barriers, and what is due at each, with a last one that never comes."""
+        times, due = effects.schedule(self.system.model)
+        return np.append(times, np.inf), np.pad(due, ((0, 1), (0, 0)))
+
+    def start(self, state: Blocks, key: Words, t0: Any) -> Lanes:
+        """New runs. A state that holds NaN marks its lane as bad input."""
+        structure, model, (width,) = self.system.structure, self.system.model, key.first.shape
+        t, zeros = jnp.full(width, t0, float), jnp.zeros(width, jnp.int32)
+        agenda = outbreak = None
+        if model.breaks or model.interventions:
+            agenda = Agenda(
+                upcoming=zeros + (self._schedule[0] < t0).sum(dtype=jnp.int32),
+                held=(jnp.zeros(width, bool),) * len(model.interventions),
+                passes=zeros,
+                imported=jnp.zeros(width),
+                culprit=zeros - 1,
+            )
+        if self.to_extinction:
+            infected = total_infected(structure, state)
+            outbreak = Outbreak(jax.lax.complex(infected, t), jnp.where(infected > 0, np.inf, t))
+        is_bad = _any(jnp.isnan(sum_axes(block, block.ndim - 1)) for block in state)
+        return Lanes(
+            t=t,
+            state=state,
+            events=tuple(jnp.zeros((*item.shape, width)) for item in structure.transitions),
+            steps=zeros.astype(jnp.uint32),
+            status=jnp.where(is_bad, np.int32(Status.BAD_INPUT), zeros),
+            key=key,
+            memory=self.stepper.memory(self.system, width),
+            agenda=agenda,
+            outbreak=outbreak,
+        )
+
+    def barrier(self, lanes: Lanes) -> Array:
+        if lanes.agenda is None:
+            return jnp.full(lanes.t.shape, np.inf)
+        return jnp.asarray(self._schedule[0])[lanes.agenda.upcoming]
+
+    def is_over(self, lanes: Lanes, goal: Array) -> Array:
+        """Whether the infection is extinct, with no `At` to come by `goal`."""
+        assert lanes.outbreak is not None
+        extinct = lanes.outbreak.extinct_at < np.inf
+        if lanes.agenda is None:
+            return extinct
+        times, due = self._schedule
+        next_at = np.minimum.accumulate(np.where(due.any(1), times, np.inf)[::-1])[::-1]
+        coming = jnp.asarray(next_at)[lanes.agenda.upcoming]
+        return extinct & ((coming > goal) | (coming == np.inf))
+
+    def turn(self, course: Course, lanes: Lanes, goal: Array, busy: Array) -> tuple[Lanes, Array]:
+        """Advance the `busy` lanes by one block, and tell which have now arrived at `goal`."""
+        busy = busy & (lanes.status == Status.OK)
+        may_move = busy & ~self.is_over(lanes, goal) if self.to_extinction else busy
+        barrier, start = self.barrier(lanes), lanes
+        held = lanes.agenda.held if lanes.agenda else ()
+
+        def halted(state: Blocks, t: Array) -> Array:
+            reasons = [self._has_turned(course, state, t, held)]
+            if start.outbreak is not None:
+                alive = total_infected(self.system.structure, state) > 0
+                reasons.append(alive != (start.outbreak.extinct_at == np.inf) if held else ~alive)
+            return _any(reasons)
+
+        stop = jnp.where(may_move, jnp.minimum(goal, barrier), -np.inf)
+        leg = Leg(self.system, self.tuning, course.params, course.t0, stop, barrier, held, halted)
+        lanes = self.stepper.advance(leg, lanes)
+        lanes = _fail(lanes, lanes.steps > course.max_events, Status.EVENT_LIMIT)
+        if lanes.agenda is not None:
+            now = jnp.minimum(lanes.t, jnp.minimum(goal, barrier))
+            lanes = self._keep_agenda(course, leg, lanes, now, busy & (lanes.status == Status.OK))
+        if lanes.outbreak is not None:
+            alive = total_infected(self.system.structure, lanes.state) > 0
+            since = jnp.where(alive, np.inf, jnp.minimum(lanes.outbreak.extinct_at, lanes.t))
+            lanes = lanes._replace(outbreak=lanes.outbreak._replace(extinct_at=since))
+        arrived = lanes.t >= goal
+        if self.to_extinction:
+            arrived |= self.is_over(lanes, goal)
+        return lanes, arrived & busy & (lanes.status == Status.OK)
+
+    def advance_to(self, course: Course, lanes: Lanes, goal: Any) -> Lanes:
+        """Turn until every lane has arrived at `goal` or failed.
+
+        `t` may then lie past `goal`, as `method.py` explains. To change a lane's state or key,
+        set `t` back to `goal` and call `stepper.restart`.
+        """
+        goals = jnp.broadcast_to(goal, lanes.t.shape)
+
+        def turn(carry: tuple[Lanes, Array]) -> tuple[Lanes, Array]:
+            lanes, arrived = self.turn(course, carry[0], goals, carry[1])
+            return lanes, carry[1] & ~arrived & (lanes.status == Status.OK)
+
+        first = (lanes, lanes.status == Status.OK)
+        return jax.lax.while_loop(lambda carry: carry[1].any(), turn, first)[0]
+
+    def _has_turned(self, course: Course, state: Blocks, t: Array, held: Blocks) -> Array:
+        truths = course.params.map(self.system.conditions, state, t) if held else ()
+        return _any([jnp.zeros(t.shape, bool), *map(operator.ne, truths, held)])
+
+    def _keep_agenda(
+        self, course: Course, leg: Leg, lanes: Lanes, now: Array, busy: Array
+    ) -> Lanes:
+        """Cross the barrier in the lanes that are at one, and apply what is due or has turned."""
+        assert lanes.agenda is not None
+        crossing = busy & (now == leg.barrier) & (now < np.inf)
+        due = jnp.asarray(self._schedule[1].T)[:, lanes.agenda.upcoming] & crossing[None]
+        waiting = crossing | (busy & self._has_turned(course, lanes.state, now, leg.held))
+        agenda = lanes.agenda._replace(upcoming=lanes.agenda.upcoming + crossing)
+        lanes = lanes._replace(agenda=agenda)
+        lanes = select(waiting, self.stepper.restart(lanes._replace(t=now)), lanes)
+        if not leg.held:
+            return lanes
+
+        def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            state, agenda, waiting, count = carry
+            arguments = (now, due & (count == 0), agenda, lanes.key)
+            changed = course.params.map(self._intervene, state, *arguments)
+            state, agenda = select(waiting, changed, (state, agenda))
+            waiting &= self._has_turned(course, state, now, agenda.held) & (agenda.culprit < 0)
+            return state, agenda, waiting, count + 1
+
+        state, agenda, unsettled, _ = jax.lax.while_loop(
+            lambda carry: carry[2].any() & (carry[3] < effects.MAX_PASSES),
+            one_pass,
+            (lanes.state, agenda, waiting, 0),
+        )
+        outbreak = leg.note_peak(lanes.outbreak, state, now)
+        lanes = lanes._replace(state=state, agenda=agenda, outbreak=outbreak)
+        return _fail(lanes, unsettled | (agenda.culprit >= 0), Status.BAD_INTERVENTION)
+
+    def _intervene(
+        self, state: Blocks, params: Any, t: Array, due: Array, agenda: Agenda, key: Words
+    ) -> tuple[Blocks, Agenda]:
+        drawn = INTERVENTION_DRAWS
+
+        def draw(counts: Array, fraction: Array) -> Array:
+            nonlocal drawn
+            first, drawn = drawn, drawn + math.prod(counts.shape)
+            numbers = np.arange(first, drawn, dtype=np.uint32).reshape(counts.shape)
+            word = threefry(key, agenda.passes, numbers).first
+            return binomial(word, counts, fraction, skip_unused=False)
+
+        sampler = None if self.method._continuous else draw
+        done = effects.intervene(self.system.model, state, params, t, due, agenda.held, sampler)
+        imported = agenda.imported + done.imported
+        return done.state, Agenda(
+            agenda.upcoming, done.held, agenda.passes + 1, imported, done.culprit
+        )
+
+
+def _any(conditions: Any) -> Array:
+    return functools.reduce(operator.or_, conditions)
+
+
+def _fail(lanes: Lanes, mask: Array, status: Status) -> Lanes:
+    is_new = mask & (lanes.status == Status.OK)
+    return lanes._replace(status=jnp.where(is_new, np.int32(status), lanes.status))

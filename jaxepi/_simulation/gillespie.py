@@ -1,0 +1,117 @@
+"""Exact simulation, one event at a time."""
+
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.status import Status
+from jaxepi._model.structure import Blocks
+from jaxepi._model.system import System
+from jaxepi._random.streams import Words, exponential, threefry, uniform
+from jaxepi._simulation.ledgers import open_ledger
+from jaxepi._simulation.method import Lanes, Leg, Method, Stepper
+
+
+@dataclass(frozen=True)
+class Gillespie(Method):
+    """Exact simulation by the direct method (Gillespie 1977). This is the default.
+
+    The wait for the next event is exponential with the total rate, and the event is chosen in
+    proportion to its own. Rates that read `t` are followed exactly too. A run's path does not
+    depend on the save times.
+
+    Choose it unless a run has so many events that it is too slow: the cost is per event.
+
+    >>> import jaxepi as je
+    >>> model, params, initial, times = je.models.example("sir")
+    >>> je.simulate(model, params, initial, times, method=je.Gillespie())["I"].shape
+    (1, 101)
+    """
+
+    _one_event_a_step: ClassVar[bool] = True
+
+    def _stepper(self, system: System) -> Stepper:
+        if system.rates_read_time or system.conditions_read_time:
+            from jaxepi._simulation.thinning import Thinning  # It imports this module.
+
+            return Thinning()
+        return _Direct()
+
+    def _explain(self, system: System, state: Blocks, params: Mapping[str, Any], t: float) -> str:
+        return (
+            "a rate passed the bound found for it, or a rate or a condition could not be bounded "
+            "over even the shortest time. Simplify how the model reads t, or tabulate that part "
+            "and use jnp.interp"
+        )
+
+    def _steps_to_extinction(self, system: System, population: float) -> float:
+        return events_to_extinction(system, population)
+
+
+def events_to_extinction(system: System, population: float) -> float:
+    """Ample for all to pass through every compartment, yet reached in seconds if endemic."""
+    return 1e7 + 2 * population * sum(item.stages for item in system.structure.compartments)
+
+
+def bits_ahead(lanes: Lanes, length: int) -> Array:
+    """The 64 bits of each lane's next `length` events. One array is one pass on the CPU."""
+    key = Words(*(word[None] for word in lanes.key))
+    bits = threefry(key, lanes.steps[None] + jnp.arange(length, dtype=jnp.uint32)[:, None], 0)
+    return (bits.first.astype(jnp.uint64) << np.uint64(32)) | bits.second.astype(jnp.uint64)
+
+
+def as_words(bits: Array) -> Words:
+    return Words((bits >> np.uint64(32)).astype(jnp.uint32), bits.astype(jnp.uint32))
+
+
+class _Direct(Stepper):
+    """A lane whose next event falls past `stop` moves `t` to it, and leaves it *pending*.
+
+    The event then fires at that very time on a later leg, so stopping never changes the path.
+    """
+
+    def memory(self, system: System, width: int) -> Array:
+        return jnp.zeros(width, bool)
+
+    def restart(self, lanes: Lanes) -> Lanes:
+        return lanes._replace(steps=lanes.steps + lanes.memory, memory=jnp.zeros_like(lanes.memory))
+
+    def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
+        length = leg.block
+        ledger = open_ledger(leg.system.structure, lanes.state, length)
+
+        def attempt(carry: Any, drawn: tuple[Array, Array]) -> tuple[Any, Any]:
+            (carried, t, outbreak), (is_first, bits) = carry, drawn
+            state, words = ledger.state(carried), as_words(bits)
+            choice = ledger.choose(leg.flows(state, t), uniform(words))
+            moving = leg.moving(state, t) & choice.valid
+            # abs, since a total of -0.0 would give a wait of -inf.
+            wait = exponential(words.first) / jnp.abs(choice.total)
+            later = jnp.where(moving & ~(is_first & lanes.memory), t + wait, t)
+            carried, emitted = ledger.enter(carried, choice, moving & (later < leg.stop))
+            return (carried, later, leg.note_peak(outbreak, state, t)), emitted
+
+        (carried, t, outbreak), emitted = jax.lax.scan(
+            attempt,
+            (ledger.opening(), lanes.t, lanes.outbreak),
+            (np.arange(length) == 0, bits_ahead(lanes, length)),
+            unroll=leg.tuning.fused,
+        )
+        state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
+        # Only a bad rate keeps a lane that is free to move from using the whole block.
+        failed = leg.moving(state, t) & (fired < length)
+        return lanes._replace(
+            t=t,
+            state=state,
+            events=tuple(map(operator.add, lanes.events, events)),
+            steps=lanes.steps + fired.astype(jnp.uint32),
+            status=jnp.where(failed, np.int32(Status.BAD_RATE), lanes.status),
+            memory=jnp.where(leg.moving(lanes.state, lanes.t), t >= leg.stop, lanes.memory),
+            outbreak=leg.note_peak(outbreak, state, t),
+        )

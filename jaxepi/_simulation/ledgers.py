@@ -1,0 +1,187 @@
+"""Choosing one event per lane, and keeping count of a block of them.
+
+XLA's CPU backend makes a separate pass for each array that a loop carries. So a ledger carries as
+few as it can, and works out the rest when the block ends.
+"""
+
+import abc
+import functools
+import itertools
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._model.events import add_up, after_events, change_matrix, completed, split
+from jaxepi._model.structure import Blocks, Structure
+
+_MAX_PACKED_CHANNELS = 18
+_MAX_UNROLLED_STAGES = 8
+
+
+class Choice(NamedTuple):
+    total: Array
+    """The sum of all rates."""
+    valid: Array
+    """Whether every rate is finite and not negative."""
+    event: Any
+
+
+class Ledger(abc.ABC):
+    """The events of one block of at most `length`, from the state `start`."""
+
+    def __init__(self, structure: Structure, start: Blocks, length: int) -> None:
+        self.structure, self.start, self.length = structure, start, length
+        self.width = start[0].shape[-1]
+
+    @abc.abstractmethod
+    def opening(self) -> Any:
+        """What the loop carries, before any event."""
+
+    @abc.abstractmethod
+    def state(self, carried: Any) -> Blocks: ...
+
+    @abc.abstractmethod
+    def choose(self, flows: Blocks, uniform: Array) -> Choice:
+        """An event in proportion to its rate. One of rate zero is never chosen."""
+
+    @abc.abstractmethod
+    def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
+        """What the loop carries next, and what it emits for `close`."""
+
+    @abc.abstractmethod
+    def close(self, carried: Any, emitted: Any) -> tuple[Blocks, Array]:
+        """Each transition's completed events, and how many fired in all."""
+
+
+def open_ledger(structure: Structure, start: Blocks, length: int) -> Ledger:
+    is_plain = all(not item.block_shape for item in structure.compartments)
+    is_small = is_plain and structure.channels <= _MAX_PACKED_CHANNELS
+    return (_PackedLedger if is_small else _BlockLedger)(structure, start, length)
+
+
+def _all(conditions: Any) -> Array:
+    return functools.reduce(operator.and_, conditions)
+
+
+class _PackedLedger(Ledger):
+    """For a few scalar transitions: their counts are bit fields of one integer, or a few."""
+
+    def _field(self, channel: int) -> tuple[int, int]:
+        bits = self.length.bit_length()
+        word, position = divmod(channel, 31 // bits)
+        return word, position * bits
+
+    def _counts(self, words: Any) -> list[Array]:
+        fields = map(self._field, range(self.structure.channels))
+        mask = (1 << self.length.bit_length()) - 1
+        return [(words[word] >> shift) & mask for word, shift in fields]
+
+    def opening(self) -> Any:
+        words = self._field(self.structure.channels - 1)[0] + 1
+        return (jnp.zeros(self.width, jnp.int32),) * words
+
+    def state(self, carried: Any) -> Blocks:
+        counts, blocks = self._counts(carried), []
+        for start, column in zip(self.start, change_matrix(self.structure).T.tolist(), strict=True):
+            terms = [change * count for change, count in zip(column, counts, strict=True) if change]
+            blocks.append(start + add_up(terms).astype(start.dtype) if terms else start)
+        return tuple(blocks)
+
+    def choose(self, flows: Blocks, uniform: Array) -> Choice:
+        running = list(itertools.accumulate(flows))
+        total = running[-1]
+        increments = []
+        for word in range(len(self.opening())):
+            units = [
+                np.int32((own == word) << shift)
+                for own, shift in map(self._field, range(len(flows)))
+            ]
+            increment = jnp.full(self.width, units[-1])
+            for unit, bound in zip(units[-2::-1], running[-2::-1], strict=True):
+                increment = jnp.where(uniform * total < bound, unit, increment)
+            increments.append(increment)
+        return Choice(total, _all(flow >= 0 for flow in flows) & (total < np.inf), increments)
+
+    def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
+        pairs = zip(carried, choice.event, strict=True)
+        return tuple(jnp.where(fires, word + increment, word) for word, increment in pairs), None
+
+    def close(self, carried: Any, emitted: Any) -> tuple[Blocks, Array]:
+        counts = self._counts(carried)
+        return tuple(count.astype(float) for count in counts), add_up(counts)
+
+
+class _BlockLedger(Ledger):
+    """For strata and stages: first a cell by a running sum, then one of the cell's few channels."""
+
+    def opening(self) -> Any:
+        return self.start
+
+    def state(self, carried: Any) -> Blocks:
+        return carried
+
+    def _rows_by_size(self, flows: Blocks) -> dict[int, list[tuple[int, Array]]]:
+        """The flows as (first channel, rates over cells), grouped by their number of cells."""
+        groups: dict[int, list[tuple[int, Array]]] = {}
+        first = 0
+        for transition, flow in zip(self.structure.transitions, flows, strict=True):
+            for row in flow if 1 < transition.stages <= _MAX_UNROLLED_STAGES else [flow]:
+                cells = math.prod(row.shape[:-1])
+                groups.setdefault(cells, []).append((first, row.reshape(cells, self.width)))
+                first += cells
+        return groups
+
+    def choose(self, flows: Blocks, uniform: Array) -> Choice:
+        nothing = np.int32(self.structure.channels)
+        groups, total = [], jnp.zeros(self.width)
+        for rows in self._rows_by_size(flows).values():
+            # NaN marks a cell with a negative rate, so that the total tells whether all are valid.
+            cell_rate = add_up(rate for _, rate in rows)
+            cell_rate = jnp.where(_all(rate >= 0 for _, rate in rows), cell_rate, np.nan)
+            running = _running_sum(cell_rate)
+            groups.append((rows, total, running))
+            total = total + running[-1]
+        event = jnp.full(self.width, nothing)
+        for rows, before, running in reversed(groups):
+            # How far the draw lies below the end of each cell: positive from the chosen cell on.
+            below_end = running - (uniform * total - before)[None]
+            cell = jnp.arange(len(running), dtype=jnp.int32)[:, None]
+            row_number = jnp.full(running.shape, len(rows), jnp.int32)
+            passed = jnp.zeros(running.shape)
+            for number, (_, rate) in enumerate(rows):
+                row_number = jnp.where((rate > 0) & (passed < below_end), number, row_number)
+                passed = passed + rate
+            past_all = len(running) * len(rows)
+            code = jnp.where(row_number < len(rows), cell * len(rows) + row_number, past_all).min(0)
+            channel = code // len(rows)
+            for number, (first, _) in enumerate(rows):
+                is_chosen = (code < past_all) & (code % len(rows) == number)
+                event = jnp.where(is_chosen, first + channel, event)
+        return Choice(total, total < np.inf, event)
+
+    def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
+        event = jnp.where(fires, choice.event, -1)
+        one_hot, first = [], 0
+        for transition in self.structure.transitions:
+            size = math.prod(transition.block_shape)
+            is_event = jnp.arange(first, first + size, dtype=jnp.int32)[:, None] == event[None]
+            one_hot.append(is_event.astype(float).reshape(*transition.block_shape, self.width))
+            first += size
+        return after_events(self.structure, carried, tuple(one_hot)), event
+
+    def close(self, carried: Any, emitted: Any) -> tuple[Blocks, Array]:
+        lane = jnp.arange(self.width, dtype=jnp.int32)[None]
+        counts = jnp.zeros((self.structure.channels, self.width))
+        counts = counts.at[emitted, lane].add(1.0, mode="drop", wrap_negative_indices=False)
+        blocks = split(self.structure.transitions, counts)
+        return completed(self.structure, blocks), (emitted >= 0).sum(0, dtype=jnp.int32)
+
+
+def _running_sum(rates: Array) -> Array:
+    if 1 < len(rates) <= 32:
+        return jnp.tri(len(rates)) @ rates
+    return jnp.cumsum(rates, axis=0)

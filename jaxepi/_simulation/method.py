@@ -1,0 +1,168 @@
+"""What the driver and a method agree on.
+
+Every array of `Lanes` has the lane as its last axis. The driver gives each lane a time `stop`,
+and calls `Stepper.advance` until it gets there. A lane *has arrived* when `t >= stop`; a `t` past
+`stop` promises that the state holds throughout [stop, t), so that the driver can skip the save
+times in between.
+"""
+
+import abc
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._model.events import total_infected
+from jaxepi._model.structure import Blocks
+from jaxepi._model.system import System
+from jaxepi._random.streams import Words
+from jaxepi._simulation.tuning import Tuning
+
+# A run's random bits are threefry(key, steps, draw). Methods number their draws below these.
+INTERVENTION_DRAWS = 2**31
+INPUT_DRAWS = 2**31 + 2**30
+
+Tree = TypeVar("Tree")
+
+
+class Agenda(NamedTuple):
+    """Where each lane stands with the model's breaks and interventions."""
+
+    upcoming: Array
+    """The position of its next break or `At` in the schedule."""
+    held: tuple[Array, ...]
+    passes: Array
+    """The passes over the interventions so far, which number their random draws."""
+    imported: Array
+    culprit: Array
+
+
+class Outbreak(NamedTuple):
+    peak: Array
+    """The most infected so far, plus 1j times when. XLA updates one array faster than two."""
+    extinct_at: Array
+    """Infinite while the infection is alive."""
+
+
+class Lanes(NamedTuple):
+    t: Array
+    state: Blocks
+    events: Blocks
+    """Each transition's completed events, since the driver last reset them."""
+    steps: Array
+    """The events or steps taken, as uint32. It numbers the random draws, and has a limit."""
+    status: Array
+    key: Words
+    memory: Any
+    """The stepper's own arrays."""
+    agenda: Agenda | None
+    outbreak: Outbreak | None
+
+
+def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
+    """`chosen` in the lanes of `mask` and `other` in the rest, for whole pytrees."""
+
+    def where(new: Array, old: Array) -> Array:
+        return jnp.where(jnp.broadcast_to(mask, old.shape), new, old)
+
+    return jax.tree.map(where, chosen, other)
+
+
+class LaneParams(NamedTuple):
+    shared: Mapping[str, Any]
+    varying: Mapping[str, Any]
+    """Those with a value for each lane."""
+
+    def map(self, function: Callable[..., Any], state: Any, *others: Any) -> Any:
+        """Apply `function(state, params, *others)`, written for one lane, to all."""
+
+        def for_one(state: Any, varying: Mapping[str, Any], *others: Any) -> Any:
+            return function(state, {**self.shared, **varying}, *others)
+
+        return jax.vmap(for_one, -1, -1)(state, self.varying, *others)
+
+
+@dataclass(frozen=True)
+class Leg:
+    """The stretch that the lanes are to cover next."""
+
+    system: System
+    tuning: Tuning
+    params: LaneParams
+    t0: Array
+    stop: Array
+    """The next save time or barrier. It is -inf for the lanes that must not move."""
+    barrier: Array
+    """The next break or `At`, or inf. Unlike `stop` it does not depend on the save times."""
+    held: tuple[Array, ...]
+    halted: Callable[[Blocks, Array], Array]
+    """Whether a lane in this state at this time must wait for the driver: a condition differs
+    from `held`, or its outbreak has ended. Ask before every step."""
+
+    @property
+    def block(self) -> int:
+        """How many events a lane should attempt before it returns to the driver."""
+        return self.tuning.block if len(self.stop) > 8 else self.tuning.narrow_block
+
+    def flows(self, state: Blocks, t: Array, continuous: bool = False) -> Blocks:
+        return self.params.map(lambda x, p, t: self.system.flows(x, p, t, continuous), state, t)
+
+    def moving(self, state: Blocks, t: Array) -> Array:
+        return (t < self.stop) & ~self.halted(state, t)
+
+    def note_peak(self, outbreak: Outbreak | None, state: Blocks, t: Array) -> Outbreak | None:
+        """Call this for every state that a lane enters, with the time of entry."""
+        if outbreak is None:
+            return None
+        infected = total_infected(self.system.structure, state)
+        higher = infected > outbreak.peak.real
+        return outbreak._replace(
+            peak=jnp.where(higher, jax.lax.complex(infected, t), outbreak.peak)
+        )
+
+
+class Stepper(abc.ABC):
+    """How a method moves lanes. A lane's path may depend on no other lane, nor on the tuning."""
+
+    def memory(self, system: System, width: int) -> Any:
+        """`Lanes.memory` at the start of a run."""
+        return ()
+
+    @abc.abstractmethod
+    def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
+        """Take a bounded number of steps. A lane that fails keeps the state and time at fault."""
+
+    def restart(self, lanes: Lanes) -> Lanes:
+        """Forget what was drawn ahead, since the driver has changed the state or reset `t`."""
+        return lanes
+
+
+class Method(abc.ABC):
+    """A simulation method. Subclasses are frozen dataclasses, which users construct."""
+
+    _continuous: ClassVar[bool] = False
+    """Whether states are real numbers."""
+    _one_event_a_step: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _stepper(self, system: System) -> Stepper:
+        """Raises `ModelError` for a model that the method cannot run."""
+
+    def _check_times(  # noqa: B027
+        self, system: System, times: Collection[float] | np.ndarray, t0: float, max_events: int
+    ) -> None:
+        """Raises `ModelError` for save times, or a horizon, that the method cannot reach."""
+
+    def _steps_to_extinction(self, system: System, population: float) -> float:
+        """The default limit on steps in `outbreaks` with no horizon."""
+        return 1e6
+
+    def _explain(
+        self, system: System, state: Blocks, params: Mapping[str, Any], t: float
+    ) -> tuple[str, str]:
+        """The cause of a failure whose status is this method's own, and the remedy."""
+        return "the method cannot take its next step", "Try another method."

@@ -1,0 +1,86 @@
+"""Checking a simulation's options, and choosing the shape of its batches."""
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi._base.errors import ModelError
+from jaxepi._model.arrays import as_array
+from jaxepi._model.inputs import check_times, positive_integer
+from jaxepi._model.structure import check_known
+from jaxepi._model.system import System
+from jaxepi._simulation.driver import EVENTS_WITH_A_HORIZON, MOST_EVENTS
+from jaxepi._simulation.method import Method
+from jaxepi._simulation.records import Recorder
+
+
+class Shape(NamedTuple):
+    """Few shapes occur, all powers of two, since each is compiled apart."""
+
+    width: int
+    places: int
+
+
+def check_method(method: object) -> Method:
+    if not isinstance(method, Method):
+        raise ModelError(
+            f"method must be one such as je.Gillespie() or je.ChainBinomial(0.1), not {method!r}."
+        )
+    return method
+
+
+def check_horizon(until: Any, t0: Any) -> tuple[Any, Any]:
+    """The one time that outbreaks run to, which may be infinite, and the start."""
+    if until is None or (isinstance(until, float) and until == math.inf):
+        return np.array([np.inf]), check_times([t0], t0)[1]
+    horizon = as_array(until, {}, "until")
+    if horizon.ndim:
+        raise ModelError("until must be one time.")
+    try:
+        return check_times(horizon[None], t0)
+    except ModelError as error:
+        raise ModelError(f"until must be a time after t0 = {t0}, not {until!r}.") from error
+
+
+def event_limit(
+    max_events: Any, system: System, method: Method, has_horizon: bool, population: float
+) -> int:
+    if max_events is not None:
+        return positive_integer(max_events, "max_events", MOST_EVENTS)
+    to_extinction = method._steps_to_extinction(system, population)
+    return int(min(max(to_extinction, has_horizon * EVENTS_WITH_A_HORIZON), MOST_EVENTS))
+
+
+def kept_variables(keep: Iterable[str] | None, available: Iterable[str]) -> tuple[str, ...]:
+    names = tuple(available)
+    if keep is None:
+        return names
+    kept = list(keep) if isinstance(keep, Iterable) and not isinstance(keep, str) else [keep]
+    check_known(kept, names, "keep", "variable of the result")
+    if not kept:
+        raise ModelError(f"keep is empty. Name some of {', '.join(names)}.")
+    return tuple(name for name in names if name in kept)
+
+
+def power_of_two_below(number: float) -> int:
+    return 1 << max(int(number).bit_length() - 1, 0)
+
+
+def lanes_for(runs: int) -> int:
+    """The power of eight that suits this many runs."""
+    return 8 ** max(math.ceil(math.log(runs / 3, 8)), 0)
+
+
+def batch_shape(recorder: Recorder, runs: int, saves: int, input_bytes: int = 0) -> Shape:
+    """The shape for a thread that has about `runs` to do, each with its own `input_bytes`."""
+    driver = recorder.driver
+    tuning, structure = driver.tuning, driver.system.structure
+    row_bytes = recorder.row_length * np.dtype(recorder.dtype).itemsize
+    affordable = tuning.batch_bytes / (saves * row_bytes + input_bytes)
+    in_cache = max(tuning.lane_numbers / (structure.slots + structure.channels), 8)
+    width = power_of_two_below(min(lanes_for(runs), tuning.lanes, in_cache, 8 * affordable))
+    return Shape(
+        width, max(width, power_of_two_below(min(width * tuning.runs_per_lane, affordable)))
+    )

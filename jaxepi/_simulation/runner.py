@@ -1,0 +1,140 @@
+"""Running a batch from the host, in slices short enough to interrupt."""
+
+import functools
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxepi._base.compilation import tuned_jit
+from jaxepi._base.status import Status
+from jaxepi._simulation.batch import Batch, Crew, Progress, idle, is_working, work
+from jaxepi._simulation.failures import explain
+from jaxepi._simulation.plan import lanes_for
+from jaxepi._simulation.records import Recorder
+
+SECONDS_AFTER_A_FAILURE = 1.0
+_SLICE_SECONDS = 0.1
+# A narrower kernel takes about this long to compile, so a shorter tail is not worth one.
+_TAIL_SECONDS = 1.0
+_FIRST_SCOUT_STEPS, _FEWEST_SCOUT_STEPS = 2**18, 2**14
+
+_work = tuned_jit(work, static_argnums=0, donate_argnums=2)
+_idle_shapes = jax.jit(idle, static_argnums=(0, 2))
+
+
+class Outcome(NamedTuple):
+    records: jax.Array
+    finished: np.ndarray
+    """For each place."""
+    failed: int
+    first_failure: tuple[int, str] | None
+    """The earliest place that failed, and why."""
+
+
+def run_batch(
+    recorder: Recorder, batch: Batch, width: int, watch: Callable[[int], None]
+) -> Outcome:
+    """`watch` is told between slices how many runs have ended, and may raise to stop the work."""
+    shapes = _idle_shapes.eval_shape(recorder, batch, width)
+    progress = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    progress.crew.place[:] = -1
+    runner = _Runner(recorder, jax.device_put(batch), watch)
+    progress = runner.drive(progress, int(batch.count), others=0)
+
+    finished = np.zeros(len(batch.queue), bool)
+    finished[batch.queue[: progress.taken]] = True
+    place = progress.crew.place
+    finished[[*place[place >= 0], *runner.failed]] = False
+    failure = None
+    if runner.failed:
+        first = min(runner.failed)
+        params = {**batch.params.shared, **_lanes(batch.params.varying, first)}
+        limit, has_horizon = int(batch.max_events), bool(np.isfinite(batch.times[-1]))
+        failure = first, explain(recorder.driver, runner.earliest, params, limit, has_horizon)
+    return Outcome(progress.records, finished, len(runner.failed), failure)
+
+
+def _lanes(tree: Any, which: Any) -> Any:
+    return jax.tree.map(lambda array: np.asarray(array)[..., which], tree)
+
+
+def _holding(runs: int) -> int:
+    """The power of eight that has a lane for each run."""
+    return lanes_for(runs) * (8 if lanes_for(runs) < runs else 1)
+
+
+@functools.lru_cache(maxsize=256)
+def _pace(recorder: Recorder, width: int) -> list[int]:
+    """The turns in a slice, which later batches start from."""
+    return [4]
+
+
+class _Runner:
+    def __init__(self, recorder: Recorder, batch: Batch, watch: Callable[[int], None]) -> None:
+        self.recorder, self.batch, self.watch = recorder, batch, watch
+        self.failed: list[int] = []
+        self.earliest: Any = None
+        self.give_up_at = np.inf
+
+    def drive(self, progress: Progress, count: int, others: int) -> Progress:
+        """Work through the first `count` of the queue, while `others` runs wait in other lanes."""
+        width, batch = len(progress.crew.place), self.batch._replace(count=np.int32(count))
+        pace, thin_seconds = _pace(self.recorder, width), 0.0
+        scout_at = min(_FIRST_SCOUT_STEPS, max(int(batch.max_events) // 32, _FEWEST_SCOUT_STEPS))
+        while True:
+            started, turns = time.perf_counter(), pace[0]
+            crew, records, taken = _work(self.recorder, batch, progress, np.int32(turns))
+            progress = Progress(
+                self._without_failures(jax.device_get(crew)), records, np.int32(taken)
+            )
+            seconds, working = (
+                time.perf_counter() - started,
+                np.flatnonzero(is_working(progress.crew)),
+            )
+            self.watch(int(taken) - len(working) - others)
+            is_drained = progress.taken == count
+            if (is_drained and not len(working)) or time.perf_counter() > self.give_up_at:
+                return progress
+            if len(working):
+                pace[0] = int(np.clip(turns * _SLICE_SECONDS / seconds, 1, min(8 * turns, 2**30)))
+            if width == 1 or not len(working):
+                continue
+            steps = progress.crew.lanes.steps[working]
+            if is_drained and _holding(len(working)) < width:
+                thin_seconds += min(seconds, 2 * _SLICE_SECONDS)
+            if thin_seconds > _TAIL_SECONDS:
+                progress = self._finish_apart(progress, working, others)
+            elif steps.max() > scout_at and not self.failed:
+                # One lane alone reaches the event limit, if it is going to, hundreds of times sooner.
+                scout_at = 8 * int(steps.max())
+                progress = self._finish_apart(progress, working[[steps.argmax()]], others)
+
+    def _finish_apart(self, progress: Progress, chosen: np.ndarray, others: int) -> Progress:
+        """Finish the runs of the chosen lanes in a kernel no wider than they need."""
+        apart = _lanes(progress.crew, np.resize(chosen, _holding(len(chosen))))
+        apart.place[len(chosen) :] = -1
+        waiting = others + int(is_working(progress.crew).sum()) - len(chosen)
+        done = self.drive(progress._replace(crew=apart), int(progress.taken), waiting)
+
+        def put_back(whole: np.ndarray, part: np.ndarray) -> np.ndarray:
+            whole = whole.copy()
+            whole[..., chosen] = part[..., : len(chosen)]
+            return whole
+
+        return done._replace(crew=jax.tree.map(put_back, progress.crew, done.crew))
+
+    def _without_failures(self, crew: Crew) -> Crew:
+        failed = np.flatnonzero((crew.place >= 0) & (crew.lanes.status != Status.OK))
+        if not len(failed):
+            return crew
+        first = failed[crew.place[failed].argmin()]
+        if crew.place[first] < min(self.failed, default=np.inf):
+            self.earliest = _lanes(crew.lanes, first)
+        self.failed += crew.place[failed].tolist()
+        self.give_up_at = min(self.give_up_at, time.perf_counter() + SECONDS_AFTER_A_FAILURE)
+        return crew._replace(
+            place=np.where(crew.lanes.status == Status.OK, crew.place, np.int32(-1))
+        )

@@ -1,0 +1,32 @@
+"""The settings that suit each backend. None of them changes the law of a run."""
+
+from typing import NamedTuple
+
+import jax
+
+
+class Tuning(NamedTuple):
+    lanes: int
+    """The most runs that advance side by side."""
+    lane_numbers: int
+    """The most slots and channels in all lanes together: on a CPU, what fits in the cache."""
+    block: int
+    """The events that a lane attempts between two turns of the driver."""
+    narrow_block: int
+    """The same for a few lanes, where a turn costs as much as many events."""
+    fused: bool
+    """Whether to unroll a block into one kernel, without branches, and to sort on the device."""
+    runs_per_lane: int
+    """How many runs a batch holds for each lane. More leave fewer lanes idle at its end."""
+    batch_bytes: int
+    """The memory that a batch's records should keep to."""
+
+
+# Unrolling is ruinous on a CPU, where XLA would compute each event anew for every later one.
+CPU = Tuning(512, 2**14, 16, 127, False, 32, 2**25)
+# Not measured: chosen from what XLA's compiler reports for an H100.
+GPU = Tuning(2**18, 2**24, 16, 16, True, 4, 2**30)
+
+
+def for_backend() -> Tuning:
+    return CPU if jax.default_backend() == "cpu" else GPU
