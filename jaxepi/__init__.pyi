@@ -15,7 +15,7 @@ from ._ensemble.calls import summarize as summarize
 from ._ensemble.checkpoint import open_checkpoint as open_checkpoint
 from ._exact.calls import extinction_time as extinction_time
 from ._exact.calls import final_size as final_size
-from ._exact.calls import generator as generator
+from ._exact.matrix import generator as generator
 from ._exact.calls import kolmogorov as kolmogorov
 from ._exact.calls import quasi_stationary as quasi_stationary
 from ._inference.fit import Fit as Fit

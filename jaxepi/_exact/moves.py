@@ -1,0 +1,138 @@
+"""A model as moves on a lattice. A state is a row of slots; channels that change it alike merge."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.errors import ModelError
+from jaxepi._model import events
+from jaxepi._model.diagnosis import describe_bad_rate, describe_state
+from jaxepi._model.inputs import Params, Problem
+from jaxepi._model.structure import Blocks, Structure
+from jaxepi._model.system import System
+
+MAX_CHANNELS = 2000
+ADVICE = "Use je.summarize, which estimates the same statistics by simulation."
+
+
+class Moves:
+    """The distinct changes of state. With `by_cases`, those that differ in cases stay apart."""
+
+    def __init__(self, structure: Structure, by_cases: bool) -> None:
+        if max(structure.channels, structure.slots) > MAX_CHANNELS:
+            raise ModelError(
+                f"This model has {structure.slots:,} counts and {structure.channels:,} kinds of "
+                f"event, and exact answers allow {MAX_CHANNELS:,} of each. {ADVICE}"
+            )
+        completed = events.completed(structure, events.unit_events(structure))
+        cases = np.broadcast_to(events.new_cases(structure, completed), structure.channels)
+        effects = np.column_stack([events.change_matrix(structure), by_cases * cases])
+        alike: dict[tuple[int, ...], list[int]] = {}
+        for channel, effect in enumerate(effects.astype(np.int64).tolist()):
+            alike.setdefault(tuple(effect), []).append(channel)
+        self.channels = list(alike.values())
+        """The channels of each move. A move may change nothing, yet its rate must be valid."""
+        self.changes, self.cases = np.array(list(alike))[:, :-1], np.array(list(alike))[:, -1]
+        self.idle = ~np.array(list(alike)).any(1)
+        self.infected = np.concatenate(
+            [np.full(item.block_shape, item.infected).ravel() for item in structure.compartments]
+        )
+
+
+@functools.lru_cache(maxsize=64)
+def moves_of(structure: Structure, by_cases: bool = False) -> Moves:
+    return Moves(structure, by_cases)
+
+
+def as_row(structure: Structure, state: Blocks) -> np.ndarray:
+    return events.join(structure.compartments, state).astype(np.int64)
+
+
+def as_blocks(structure: Structure, row: Any) -> Blocks:
+    return events.split(structure.compartments, row.astype(float))
+
+
+def move_rates(system: System, moves: Moves, params: Params, states: Any, t: Any) -> Array:
+    """The rates over (move, state), at one time or one for each state. NaN marks a bad one."""
+    structure = system.structure
+
+    def in_state(row: Array, t: Array) -> Blocks:
+        return system.flows(as_blocks(structure, row), params, t)
+
+    times = jnp.broadcast_to(jnp.asarray(t, float), len(states))
+    blocks = jax.vmap(in_state, out_axes=-1)(jnp.asarray(states), times)
+    flows = events.join(structure.transitions, blocks)
+    flows = flows + jnp.where((flows >= 0) & (flows < jnp.inf), 0.0, jnp.nan)
+    merged = [events.add_up(flows[channel] for channel in group) for group in moves.channels]
+    return jnp.stack(merged) * ~moves.idle[:, None]
+
+
+_move_rates = jax.jit(move_rates, static_argnums=(0, 1))
+
+
+def in_batches(kernel: Callable[..., Any], structure: Structure, *arrays: np.ndarray) -> Any:
+    """Apply `kernel` along the first axis of `arrays` and the last of its results.
+
+    Batches have one size, so that it compiles once.
+    """
+    size, count = 2048 if structure.channels <= 16 else 512, len(arrays[0])
+    parts = []
+    for start in range(0, max(count, 1), size):
+        batch = [array[start : start + size] for array in arrays]
+        if (held := len(batch[0])) < size:
+            for position, part in enumerate(batch):
+                batch[position] = np.zeros((size, *part.shape[1:]), part.dtype)
+                batch[position][:held] = part
+        parts.append(kernel(*batch))
+    return jax.tree.map(
+        lambda *pieces: np.concatenate(list(map(np.asarray, pieces)), -1)[..., :count], *parts
+    )
+
+
+class Rates:
+    """The rates of a problem's moves, for states on the host."""
+
+    def __init__(
+        self, problem: Problem, by_cases: bool = False, stop_extinct: bool = False
+    ) -> None:
+        self.system, self.params = problem.system, jax.device_put(problem.params)
+        self.moves = moves_of(self.system.structure, by_cases)
+        self.stop_extinct = stop_extinct
+
+    def __call__(self, states: np.ndarray, t: Any = 0.0) -> np.ndarray:
+        times = np.full(len(states), t, float)
+        rates = in_batches(self._kernel, self.system.structure, states, times)
+        return np.where(self.alive(states), rates, 0.0) if self.stop_extinct else rates
+
+    def _kernel(self, states: np.ndarray, times: np.ndarray) -> Array:
+        return _move_rates(self.system, self.moves, self.params, states, times)
+
+    def alive(self, states: np.ndarray) -> np.ndarray:
+        return states[:, self.moves.infected].any(1)
+
+    def describe(self, row: np.ndarray) -> str:
+        return describe_state(self.system, as_blocks(self.system.structure, row))
+
+    def refuse(self, row: np.ndarray, t: float = 0.0) -> NoReturn:
+        state = as_blocks(self.system.structure, row)
+        fault = describe_bad_rate(self.system, state, self.params, t) or "a rate overflows"
+        when = f" at t = {t:g}" if self.system.rates_read_time else ""
+        raise ModelError(
+            f"The model can reach {self.describe(row)}, where {fault}{when}. "
+            "Rates must be finite and not negative."
+        )
+
+
+def check_dt(dt: float | None, fastest: float, where: str = "") -> None:
+    """One step holds at most one event, so its probabilities must not sum above 1."""
+    if dt is not None and dt * fastest > 1 + 1e-12:
+        raise ModelError(
+            f"dt = {dt:g} is too large: the rates{where} total up to {fastest:.12g}, so one "
+            f"step's probabilities pass 1. The largest valid dt{where} is "
+            f"1/{fastest:.12g} = {1 / fastest:.13g}."
+        )

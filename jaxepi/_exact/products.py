@@ -1,0 +1,158 @@
+"""Uniformisation for the eager calls, whose sets of states keep changing in size."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxepi._base.compilation import tuned_jit
+from jaxepi._exact.propagator import Step, product, sources_of
+
+# The columns in one pass of the CPU's inner loop, which runs only over those in use.
+_CHUNK = 1024
+_DENSE_STATES = 1500
+
+
+def padded_size(size: int, growth: int) -> int:
+    padded = 128
+    while padded < size:
+        padded *= growth if padded < 2**17 else 2
+    return padded
+
+
+def padded(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
+    result = np.full((*array.shape[:-1], size), fill, array.dtype)
+    result[..., : array.shape[-1]] = array
+    return result
+
+
+def horner(step: Step, vector: Array, used: Array, mean: Array, pairs: Array, chunk: int) -> Array:
+    """The mixture of `propagator`, of `2 * pairs` products. An infinite `mean` gives the last."""
+
+    def term(partial: Array, into: Array, weight: Array) -> Array:
+        if chunk >= len(vector):
+            return weight * vector + product(step, partial)
+
+        def columns(index: Array, into: Array) -> Array:
+            start = (index * chunk,)
+
+            def part(array: Array) -> Array:
+                return lax.dynamic_slice(array, start, (chunk,), allow_negative_indices=False)
+
+            new = weight * part(vector) + product(jax.tree.map(part, step), partial, part(partial))
+            return lax.dynamic_update_slice(into, new, start, allow_negative_indices=False)
+
+        return lax.fori_loop(0, -(-used // chunk), columns, into)
+
+    # Two terms a turn let two buffers take turns without a copy.
+    def two_terms(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        partial, spare, weight, total = carry
+        k = 2 * (pairs - done)
+        first = weight * k / mean
+        second = first * (k - 1) / mean
+        spare = term(partial, spare, first)
+        return term(spare, partial, second), spare, second, total + first + second
+
+    start = (vector, jnp.zeros_like(vector), jnp.ones(()), jnp.ones(()))
+    partial, _, _, total = lax.fori_loop(0, pairs, two_terms, start)
+    return partial / total
+
+
+_horner = tuned_jit(horner, static_argnames="chunk")
+
+
+def poisson_cut(mean: float, tail: float) -> tuple[int, float]:
+    """The least even k with P(Poisson(mean) > k) <= tail, and that probability."""
+    from scipy.special import pdtrc
+
+    exponent = -math.log(tail)
+    spread = math.sqrt(2 * exponent * mean) + exponent
+    candidates = 2 * np.ceil((mean + np.linspace(0, spread, 64)) / 2)
+    tails = pdtrc(candidates, mean)
+    best = np.argmax(tails <= tail)
+    return int(candidates[best]), float(tails[best])
+
+
+class Uniformised:
+    """The matrix `P = I + Q / speed` of rates and targets over (move, state), on the device."""
+
+    def __init__(self, rates: np.ndarray, targets: np.ndarray, speed: float) -> None:
+        self.size, self.speed, self.targets = rates.shape[1], speed, targets
+        self.chances = rates / speed
+        self.stay = np.maximum(1 - self.chances.sum(0), 0)
+        on_cpu = jax.default_backend() == "cpu"
+        self.capacity = padded_size(self.size, 32 if on_cpu else 4)
+        self.chunk = _CHUNK if on_cpu else self.capacity
+        sources = sources_of(targets)
+        arrive = [
+            row.take(ids) * (ids >= 0) for row, ids in zip(self.chances, sources, strict=True)
+        ]
+        step = Step(self.stay, tuple(arrive), tuple(np.maximum(sources, 0).astype(np.uint32)))
+        self.step = jax.device_put(jax.tree.map(lambda part: padded(part, self.capacity), step))
+
+    def affordable_terms(self) -> float:
+        """As many as take a fraction of a second, so that Ctrl-C is heard."""
+        return max(4e8 / (len(self.targets) * max(self.size, 128) + 500), 8)
+
+    def prefers_squaring(self, terms: float) -> bool:
+        dense = self.size**3 * (math.log2(terms + 2) + 20) / 20 + 2e6
+        return self.size <= _DENSE_STATES and dense < terms * (len(self.targets) * self.size + 500)
+
+    def mixture(self, vector: np.ndarray, mean: float, tail: float) -> tuple[np.ndarray, float]:
+        """A lower bound on `vector exp(Q mean / speed)`, and the share of the mass left out."""
+        if self.prefers_squaring(mean):
+            return self._by_squaring(vector, mean, tail)
+        last, left_out = poisson_cut(mean, tail)
+        return self._run(vector, mean, last // 2) * (1 - left_out), left_out
+
+    def power(self, vector: np.ndarray, steps: int) -> np.ndarray:
+        if self.prefers_squaring(steps):
+            matrix = self._dense()
+            for bit in range(steps.bit_length()):
+                vector = vector @ matrix if steps >> bit & 1 else vector
+                matrix = _squared(matrix)
+            return vector
+        vector = self._run(vector, math.inf, steps // 2)
+        return one_step(vector, self.chances, self.targets) if steps % 2 else vector
+
+    def _run(self, vector: np.ndarray, mean: float, pairs: int) -> np.ndarray:
+        vector = padded(vector, self.capacity)
+        result = _horner(self.step, vector, self.size, float(mean), pairs, chunk=self.chunk)
+        return np.array(np.asarray(result)[: self.size])
+
+    def _dense(self) -> np.ndarray:
+        matrix = np.diag(self.stay)
+        move, source = np.nonzero(self.targets >= 0)
+        np.add.at(matrix, (source, self.targets[move, source]), self.chances[move, source])
+        return matrix
+
+    def _by_squaring(
+        self, vector: np.ndarray, mean: float, tail: float
+    ) -> tuple[np.ndarray, float]:
+        """For stiff rates on few states, with no move out of the set."""
+        from scipy.sparse import csr_array
+
+        halvings = math.ceil(math.log2(max(mean, 1)))
+        last, left_out = poisson_cut(mean / 2**halvings, max(tail / 2**halvings, 1e-300))
+        jump, matrix = csr_array(self._dense() * (mean / 2**halvings)), np.eye(self.size)
+        for k in range(last, 0, -1):
+            matrix = np.eye(self.size) + jump @ matrix / k
+        matrix /= matrix.sum(1, keepdims=True)
+        for _ in range(halvings):
+            matrix = _squared(matrix)
+        left_out *= 2**halvings
+        return vector @ matrix * (1 - left_out), left_out
+
+
+def _squared(matrix: np.ndarray) -> np.ndarray:
+    """The square of a stochastic matrix. Rounding error in its row sums would double each time."""
+    square = matrix @ matrix
+    square[square < 1e-300] = 0
+    return square / square.sum(1, keepdims=True)
+
+
+def one_step(vector: np.ndarray, chances: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    arriving = np.bincount(targets.ravel() + 1, (chances * vector).ravel(), len(vector) + 1)
+    return vector * np.maximum(1 - chances.sum(0), 0) + arriving[1:]

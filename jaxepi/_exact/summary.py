@@ -1,0 +1,182 @@
+"""From laws over states to the summary layout."""
+
+import functools
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxepi._base.errors import ModelError
+from jaxepi._exact.index import distinct, lexical_order
+from jaxepi._exact.moves import Rates, as_blocks, in_batches
+from jaxepi._exact.transient import Law
+from jaxepi._model import events
+from jaxepi._model.inputs import Params
+from jaxepi._model.names import count_name, pmf_name
+from jaxepi._model.results import stat_labels, strata_coords
+from jaxepi._model.system import System
+
+# A marginal's counts start at zero, unless that would add this many empty ones.
+_MAX_PADDING = 100_000
+_MAX_ENTRIES = 250_000_000
+
+Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _derived(system: System, params: Params, t: Array, states: Array) -> dict[str, Array]:
+    def in_state(row: Array) -> dict[str, Array]:
+        return system.derived(as_blocks(system.structure, row), params, t)
+
+    return jax.vmap(in_state, out_axes=-1)(states)
+
+
+def slot_labels(system: System, stages: bool) -> list[str]:
+    """Such as "S", "S[child]" or, with `stages`, "I[stage 2, child]"."""
+    labels = []
+    for item in system.structure.compartments:
+        axes = [list(map(str, system.model.strata[dim])) for dim in item.dims]
+        if stages and item.stages > 1:
+            axes.insert(0, [f"stage {stage + 1}" for stage in range(item.stages)])
+        cells = itertools.product(*axes)
+        labels += [f"{item.name}[{', '.join(cell)}]" if cell else item.name for cell in cells]
+    return labels
+
+
+def _totals(system: System, states: np.ndarray) -> dict[str, np.ndarray]:
+    return events.totals(system.structure, events.split(system.structure.compartments, states.T))
+
+
+def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sorted levels that include all `values`, and the place of each among them."""
+    low, high = values.min(), values.max()
+    if values.dtype.kind == "i" and high - low <= 4 * len(values):
+        return np.arange(low, high + 1), values - low
+    return np.unique(values, return_inverse=True)
+
+
+def _moments(levels: np.ndarray, pmf: np.ndarray) -> list[float]:
+    held = pmf > 0
+    if not held.any():
+        return [np.nan, np.nan]
+    levels, shares = levels[held], pmf[held] / pmf.sum()
+    centre = levels[shares.argmax()]
+    with np.errstate(invalid="ignore"):
+        shift = shares @ (levels - centre)
+        return [centre + shift, np.sqrt(shares @ (levels - centre - shift) ** 2)]
+
+
+class Summary:
+    """Collects laws, one for each time. Statistics are those of the mass that was not lost."""
+
+    def __init__(self, rates: Rates, quantiles: Sequence[float], joint: bool) -> None:
+        self.rates, self.system, self.quantiles, self.joint = rates, rates.system, quantiles, joint
+        self.given_alive = self.system.structure.has_infected
+        self.names = [*self.system.model.compartments, *self.system.model.derived]
+        self.stats: dict[str, list[Any]] = {name: [] for name in self.names}
+        self.marginals: dict[str, list[Any]] = {name: [] for name in self.names}
+        self.lost: list[float] = []
+        self.extinct: list[float] = []
+        self.laws: list[Law] = []
+        self._states: np.ndarray | None = None
+
+    def add(self, law: Law, t: float) -> None:
+        if law.states is not self._states or self.system.derived_read_time:
+            self._states, self._dead = law.states, np.flatnonzero(~self.rates.alive(law.states))
+            self._cells = {
+                name: [_levels(cell) for cell in values.reshape(-1, len(law.states))]
+                for name, values in self._observed(law.states, t).items()
+            }
+        dead_mass = law.mass[self._dead]
+        for name, cells in self._cells.items():
+            for levels, place in cells:
+                pmf = np.bincount(place, law.mass, len(levels))
+                stats = _moments(levels, pmf)
+                if self.given_alive:
+                    stats += _moments(levels, np.bincount(place, law.alive_mass, len(levels)))
+                # Rounding must not carry a quantile past a level that reaches it exactly.
+                reached = np.searchsorted(
+                    np.cumsum(pmf), np.multiply(self.quantiles, pmf.sum() * (1 - 1e-13))
+                )
+                self.stats[name].append([*stats, *levels[reached]])
+                self.marginals[name].append((levels, pmf))
+        self.lost.append(law.lost)
+        self.extinct.append(min(dead_mass.sum(), 1.0))
+        if self.joint:
+            self.laws.append(law)
+            _check_entries(len(self.laws) * len(law.states), "The joint law")
+
+    def _observed(self, states: np.ndarray, t: float) -> dict[str, np.ndarray]:
+        values = _totals(self.system, states)
+        if self.system.model.derived:
+            kernel = functools.partial(_derived, self.system, self.rates.params, float(t))
+            values |= in_batches(kernel, self.system.structure, states)
+        return values
+
+    def layout(self, most: np.ndarray) -> tuple[Variables, dict[str, Any]]:
+        """The variables, with time first, and their coordinates. `most` bounds the slots."""
+        system, times = self.system, len(self.lost)
+        labels = stat_labels(self.quantiles, self.given_alive)
+        coords: dict[str, Any] = {"stat": labels, **strata_coords(system.model)}
+        variables: Variables = {}
+        for name in self.names:
+            stats = np.array(self.stats[name], float).reshape(times, *system.shape_of(name), -1)
+            variables[name] = (("time", "stat", *system.dims[name]), np.moveaxis(stats, -1, 1))
+        if self.given_alive:
+            variables["extinct"] = (("time",), np.array(self.extinct))
+        bounds = events.split(system.structure.compartments, most)
+        for name, bound in itertools.zip_longest(self.names, bounds, fillvalue=np.zeros(1)):
+            if marginal := self._marginal(name, int(bound.max())):
+                coords[count_name(name)], pmf = marginal
+                dims = ("time", *system.dims[name], count_name(name))
+                variables[pmf_name(name)] = (dims, pmf.reshape(times, *system.shape_of(name), -1))
+        variables["lost"] = (("time",), np.array(self.lost))
+        if self.joint:
+            coords["compartment"] = slot_labels(system, stages=False)
+            variables |= self._joint()
+        return variables, coords
+
+    def _marginal(self, name: str, bound: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """The counts and their probabilities. A derived quantity has them only if it is a count."""
+        parts = self.marginals[name]
+        seen = np.concatenate([levels for levels, _ in parts])
+        is_count = (seen >= 0) & (seen == seen.round()) & (seen <= _MAX_PADDING)
+        if name in self.system.model.derived and not is_count.all():
+            return None
+        low, high = int(seen.min()), int(seen.max())
+        low = 0 if low <= _MAX_PADDING else low
+        high = max(high, bound) if bound - high <= _MAX_PADDING else high
+        is_sparse = high - low > _MAX_PADDING + 10 * len(seen)
+        counts = np.unique(seen) if is_sparse else np.arange(low, high + 1)
+        _check_entries(len(parts) * len(counts), f"The law of {name}")
+        table = np.zeros((len(parts), len(counts)))
+        for row, (levels, pmf) in zip(table, parts, strict=True):
+            row[np.searchsorted(counts, levels)] = pmf
+        return counts, table
+
+    def _joint(self) -> Variables:
+        windows = {id(law.states): law.states for law in self.laws}
+        rows = [
+            np.concatenate(
+                [x.reshape(-1, len(part)) for x in _totals(self.system, part).values()]
+            ).T
+            for part in windows.values()
+        ]
+        states, place = distinct(np.concatenate(rows))
+        _check_entries(len(self.laws) * len(states), "The joint law")
+        order = lexical_order(states)
+        places = np.split(np.argsort(order)[place], np.cumsum([len(part) for part in rows]))
+        columns = dict(zip(windows, places, strict=False))
+        table = [np.bincount(columns[id(law.states)], law.mass, len(states)) for law in self.laws]
+        return {
+            "probability": (("time", "state"), np.array(table)),
+            "states": (("state", "compartment"), states[order]),
+        }
+
+
+def _check_entries(entries: int, what: str) -> None:
+    if entries > _MAX_ENTRIES:
+        raise ModelError(f"{what} would take over {8e-9 * entries:.0f} GB. Ask for fewer times.")
