@@ -9,6 +9,7 @@ import numpy as np
 from jaxepi._base.errors import ModelError
 from jaxepi._exact.extent import SMALL, extent, refuse_if_large
 from jaxepi._exact.graph import StateGraph
+from jaxepi._exact.index import grown
 from jaxepi._exact.interventions import intervene
 from jaxepi._exact.moves import Rates, as_row, check_dt
 from jaxepi._exact.products import padded
@@ -96,6 +97,7 @@ class Transient:
 
     def _start(self, states: np.ndarray, mass: np.ndarray) -> None:
         graph = self.graph = StateGraph(self.graph_rates, states, self.max_states)
+        self.visited = np.ones(len(states), bool)
         self.ids, self.states, self.mass = np.arange(len(states)), states, mass
         self.alive, self.expires = self.rates.alive(states), -math.inf
         self.whole = not self.varies and graph.explore(stop_at=min(SMALL, graph.limit // 4))
@@ -126,6 +128,8 @@ class Transient:
         self.ids, self.mass = inner, everywhere[inner]
         everywhere[inner] = 0
         self._lose(everywhere.sum())
+        self.visited = grown(self.visited, self.graph.size)
+        self.visited[inner] = True
         self.window = Window(self.graph, inner)
         self.states, self.alive = self.window.states, self.window.alive
         self.stepper.enter(self.graph, self.window)

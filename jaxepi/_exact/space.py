@@ -1,0 +1,135 @@
+"""A state space found ahead of tracing, for the pure functions."""
+
+import functools
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.errors import ModelError
+from jaxepi._base.precision import in_double_precision
+from jaxepi._base.status import Status
+from jaxepi._exact.arguments import check_limits
+from jaxepi._exact.extent import reachable_space
+from jaxepi._exact.graph import MAX_STATES, Chain
+from jaxepi._exact.moves import as_row
+from jaxepi._exact.openings import OpeningRates, rates_within
+from jaxepi._exact.propagator import Links, links_of
+from jaxepi._exact.summary import slot_labels
+from jaxepi._exact.sweep import SweepPlan, plan_sweep
+from jaxepi._exact.transient import Transient
+from jaxepi._model import events
+from jaxepi._model.arrays import is_traced
+from jaxepi._model.inputs import Initial, Params, bind, check_times
+from jaxepi._model.model import Model
+from jaxepi._model.structure import check_known
+from jaxepi._model.system import System
+
+
+@jax.tree_util.register_static
+class StateSpace:
+    """What `state_space` returns. Close over it, or pass it through `jit` like any argument.
+
+    Attributes:
+        states: The counts over (state, compartment). The initial state is the first.
+        compartments: The labels of those columns, with one for each stratum and stage.
+    """
+
+    def __init__(
+        self, rates: OpeningRates, initial: Initial, chain: Chain, max_states: int
+    ) -> None:
+        self.states, self.compartments = chain.states, tuple(slot_labels(rates.system, stages=True))
+        self._model, self._moves, self._chain = rates.system.model, rates.moves, chain
+        self._initial = initial if callable(initial) else dict(initial)
+        self._alive, self._max_states = rates.alive(chain.states), max_states
+
+    def __repr__(self) -> str:
+        return f"<StateSpace of {len(self.states):,} states over {', '.join(self.compartments)}>"
+
+    @functools.cached_property
+    def _links(self) -> Links:
+        return links_of(self._chain.targets)
+
+    @functools.cached_property
+    def _sweep(self) -> SweepPlan:
+        return plan_sweep(self._chain, self._alive, self._moves.cases, self._max_states)
+
+    def _bind(self, params: Params, call: str) -> tuple[System, Params, Array, Array]:
+        """The system, its parameters, the rates over (move, state), and their status."""
+        system, params, state = bind(self._model, params, self._initial)
+        system.require_constant(call)
+        start = events.join(system.structure.compartments, state)
+        states, closed = as_inputs((self.states, self._chain.rates == 0))
+        rates = rates_within(system, self._moves, params, states, closed)
+        status = jnp.where(jnp.isnan(rates).any(), Status.BAD_RATE, Status.OK)
+        return (
+            system,
+            params,
+            rates,
+            jnp.where((start == self.states[0]).all(), status, Status.BAD_INPUT),
+        )
+
+
+def as_inputs(tables: Any) -> Any:
+    """Keep XLA from computing with large constants as it compiles, which is slow."""
+    return jax.lax.optimization_barrier(jax.tree.map(jnp.asarray, tables))
+
+
+@in_double_precision
+def state_space(
+    model: Model,
+    params: Params,
+    initial: Initial,
+    times: Any = None,
+    *,
+    t0: float = 0.0,
+    max_counts: Mapping[str, Any] | None = None,
+    wrt: Collection[str] | None = None,
+    max_states: int = MAX_STATES,
+) -> StateSpace:
+    """Find the states for `pure.kolmogorov` and `pure.final_size`. Call it outside `jit`.
+
+    Args:
+        model: A model with constant rates and no interventions.
+        params: Typical values. Others can be used later: what then leaves the space is `lost`.
+        initial: The initial counts, which stay fixed.
+        times: Keep only the states that matter until the last of these, at `params`: all but a
+            probability of 1e-16. Without `times` or `max_counts`, all reachable states are kept.
+        t0: The time at which `initial` holds.
+        max_counts: Or keep those within limits, such as `{"S": 400, "I": 300}`.
+        wrt: The parameters that will vary; by default all. A transition whose rate is zero at
+            `params` is followed if its derivative by one of them is not.
+        max_states: Refuse a model that needs more states than this.
+
+    >>> import jaxepi as je
+    >>> je.pure.state_space(je.models.sir(), {"beta": 2, "gamma": 1, "N": 10}, {"S": 9, "I": 1})
+    <StateSpace of 65 states over S, I, R>
+    """
+    problem = bind(model, params, initial)
+    if is_traced((problem.params, problem.state, times, t0)):
+        raise ModelError(
+            "state_space needs known values. Call it once, outside jit, vmap and grad, with "
+            "typical parameters."
+        )
+    problem.system.require_constant("pure.state_space")
+    _, tol, max_states = check_limits(None, 1e-16, max_states)
+    wrt = [wrt] if isinstance(wrt, str) else wrt
+    check_known(wrt or (), problem.params, "wrt", "parameter")
+    if times is None:
+        rates = OpeningRates(problem, wrt)
+        start = as_row(problem.system.structure, problem.state)
+        return StateSpace(
+            rates, initial, reachable_space(rates, start, max_counts, max_states), max_states
+        )
+    if max_counts is not None:
+        raise ModelError("Give state_space times or max_counts, not both.")
+    times, t0 = check_times(times, t0)
+    rates = OpeningRates(problem, wrt, nudge=0.01 / max(times[-1] - t0, 1))
+    solution = Transient(problem, times[-1:], t0, None, tol, max_states, rates=rates)
+    list(solution.laws())
+    solution.graph.expand(np.arange(1))
+    chain = solution.graph.chain(np.flatnonzero(solution.visited))
+    return StateSpace(rates, initial, chain, max_states)
