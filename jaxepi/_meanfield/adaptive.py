@@ -8,7 +8,7 @@ from jax.flatten_util import ravel_pytree
 from jax.lax import stop_gradient
 
 from jaxepi._base.status import Status
-from jaxepi._meanfield.equations import SMALLEST, Equations, Moments, lifted
+from jaxepi._meanfield.equations import SMALLEST, Equations, Moments, lifted, with_slope_of
 from jaxepi._meanfield.interventions import conditions, visible_state
 from jaxepi._meanfield.position import (
     Control,
@@ -30,7 +30,9 @@ MAX_IMPLICIT = 2000
 # An explicit step spans at most this much of the fastest time scale. That keeps accurate what
 # the error estimate cannot see: amounts far below the others, and derivatives.
 _FRACTION_OF_FASTEST = 0.5
-# A model is stiff once that limit has held for so many steps, with so many more to come.
+# A model is stiff once its error would allow steps of this many such time scales...
+_WORTH_IMPLICIT = 3.0
+# ...for so many steps, with so many more to come.
 _STIFF_AFTER, _STIFF_WITH_STEPS_LEFT = 30, 20_000
 
 
@@ -76,18 +78,17 @@ class Attempt:
         return switches_in(users_code, x, self.params, t_rates, state, t)
 
     def rates_are_bad(self, t: Array, y: Array) -> Array:
-        t, slots = rate_time(self.equations, self.position, t), y[: self.equations.slots]
-        inputs = stop_gradient((slots, self.params, t, 100 * self.control.rtol))
-        return self.equations.rates_are_bad(*inputs)
+        t = rate_time(self.equations, self.position, t)
+        return self.equations.rates_are_bad(y, self.params, t, 100 * self.control.rtol)
 
     def run(self, until: Array, implicit: bool) -> Position:
         equations, position, t = self.equations, self.position, self.position.t
         slots = self.y[: equations.slots]
         drift = self.drift(t, slots)
-        before, (_, closing) = jax.jvp(self.switches, (t, slots), (jnp.ones_like(t), drift))
+        before, (_, closing, _) = jax.jvp(self.switches, (t, slots), (jnp.ones_like(t), drift))
         pace, fastest = (position.pace, 0.0) if implicit else self._probed(position.pace)
         precision = self.tick * pace.coarseness
-        proposed = stop_gradient(self._length(pace, fastest, before.margins, closing))
+        proposed = stop_gradient(self._length(pace, fastest, before, closing))
 
         stop = stops_around(equations, position)[1]
         target = jnp.where(stop <= until, stop, until)
@@ -98,7 +99,7 @@ class Attempt:
             y, error = implicit_step(self.field, t, self.y, h, unknowns_read(equations))
         else:
             y, error = explicit_step(self.field, t, self.y, h)
-        ratio = stop_gradient(self._error_ratio(y, error))
+        ratio = stop_gradient(self._error_ratio(y, error, (drift > 0) & implicit))
         is_shortest = jnp.minimum(proposed, h) <= precision
         # The shortest step is always taken. If it meets a bad rate, it stops where that is seen.
         euler = self.y.at[: equations.slots].add(h * drift)
@@ -127,14 +128,16 @@ class Attempt:
             # After an event, a step of length zero takes the derivative back to the set time.
             arrived=lands & (stop > until) & ~is_event,
         )
-        moved = failing(moved, self.rates_are_bad(reached, y), Status.BAD_RATE)
+        is_bad, ends_bad = jax.vmap(self.rates_are_bad)(
+            jnp.stack([t, reached]), jnp.stack([self.y, y])
+        )
+        moved = failing(moved, ends_bad, Status.BAD_RATE)
         moved = failing(moved, ~jnp.isfinite(y).all(), Status.INACCURATE)
         moved = choose(accepted, moved, position)._replace(
             pace=pace,
             steps=position.steps + ~(accepted & lands & ~is_event),
             stiff=position.stiff | self._is_stiff(pace, fastest),
         )
-        is_bad = self.rates_are_bad(t, self.y)
         return choose(is_bad, failing(position, True, Status.BAD_RATE), moved)
 
     def _probed(self, pace: Pace) -> tuple[Pace, Array]:
@@ -149,9 +152,11 @@ class Attempt:
         pace = pace._replace(probe=probe / jnp.linalg.norm(probe), stretch=stretch)
         return pace, fastest * (2 if self.equations.noise else 1)
 
-    def _length(self, pace: Pace, fastest: Array | float, margins: Array, closing: Array) -> Array:
+    def _length(self, pace: Pace, fastest: Array | float, now: Switches, closing: Array) -> Array:
         # Little more than the way to a switch, so that one thrown only briefly is not passed over.
-        to_switch = jnp.where(margins * closing < 0, -1.5 * margins / closing, np.inf)
+        way = 1.5 * jnp.abs(now.margins) + 1e-15 * now.sizes
+        nears = (jnp.sign(now.margins) != jnp.sign(closing)) & (jnp.abs(closing) > SMALLEST)
+        to_switch = jnp.where(nears, way / jnp.abs(closing), np.inf)
         limits = [
             pace.step,
             self.control.max_step,
@@ -161,18 +166,22 @@ class Attempt:
         ]
         return jnp.maximum(jnp.stack(limits).min(), self.tick * pace.coarseness)
 
-    def _error_ratio(self, y: Array, error: Array) -> Array:
+    def _error_ratio(self, y: Array, error: Array, growing: Array) -> Array:
         """The largest error over its tolerance, which is relative for all but the least amounts."""
         mean, covariance = self.unravel(jnp.maximum(jnp.abs(self.y), jnp.abs(y)))
         infected, slots = self.equations.infected, self.equations.slots
         # An epidemic can return from any trough, so the infected are measured against themselves.
         total = jnp.where(infected, (mean * infected).sum(), mean[:slots].sum())
         least = 1e-3 * jnp.clip(total, 1e10 * SMALLEST, 1.0)
+        # A long implicit step would damp a growth that it does not resolve, however small.
+        growing &= self.y[:slots] > 1e10 * SMALLEST
+        growing = jnp.pad(growing, (0, mean.size - slots))
+        sizes = mean + jnp.where(growing, jnp.minimum(least, 1e3 * mean), least)
         if covariance is not None:
             variances = jnp.diag(covariance)
             deviations = jnp.sqrt(variances + least + 1e-6 * variances.max())
             covariance = jnp.outer(deviations, deviations)
-        scale = ravel_pytree(Moments(mean + least, covariance))[0]
+        scale = ravel_pytree(Moments(sizes, covariance))[0]
         ratio = (jnp.abs(error) / scale).max() / self.control.rtol
         return jnp.where(jnp.isfinite(ratio) & jnp.isfinite(y).all(), ratio, np.inf)
 
@@ -187,6 +196,7 @@ class Attempt:
         switched: Array,
     ) -> Pace:
         step = h * jnp.clip(0.9 * ratio**-0.2, 0.1, 8.0)
+        is_held = jnp.minimum(step, self.control.max_step) * fastest > _WORTH_IMPLICIT
         # A step that was cut short for another reason says nothing against the longer one.
         keeps = (ratio <= 0.5) | (switched & ((ratio <= 1) | accepted))
         step = jnp.where(keeps, jnp.maximum(step, pace.step), step)
@@ -194,7 +204,6 @@ class Attempt:
         # Steps too short to change the state in its last digit can never throw the switch.
         missed = accepted & ~switched & (reached >= pace.barrier)
         barrier = jnp.where(switched & (ratio <= 1), reached, pace.barrier)
-        is_held = step * fastest > _FRACTION_OF_FASTEST
         return stop_gradient(
             pace._replace(
                 step=jnp.maximum(step, self.tick),
@@ -234,7 +243,7 @@ class Attempt:
 
         # Each turn makes one more order of derivative right, up to the second.
         delay, moved = jax.lax.fori_loop(0, 2, refine, (jnp.zeros(()), jnp.zeros_like(y)))
-        t, moments = t + delay, self.unravel(y + moved)
+        t, moments = with_slope_of(t, start + delay), self.unravel(with_slope_of(y, self.y + moved))
         if moments.covariance is not None:
             moments = self._refracted(t, moments, start + delay, self.y + moved, index)
         return t, ravel_pytree(moments)[0]
@@ -244,6 +253,7 @@ class Attempt:
     ) -> Moments:
         """Paths that reach a threshold early or late spend that time at the other rates."""
         equations, (mean, covariance) = self.equations, moments
+        assert covariance is not None
         mean_before = y_before[: equations.size]
         after, before = (
             equations.drift(m, self.params, rate_time(equations, self.position, s), self.drain_time)

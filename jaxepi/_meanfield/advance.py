@@ -134,7 +134,7 @@ def _difference_step(
     later = control.t0 + (jnp.round((t - control.t0) / dt) + 1) * dt
     moved = entering(choose(waits, position, moved), jnp.where(waits, t, later))
 
-    is_bad = equations.rates_are_bad(*jax.lax.stop_gradient((mean, params, t_rates, 1e-12)))
+    is_bad = equations.rates_are_bad(mean, params, t_rates, 1e-12)
     stopped = failing(failing(position, is_bad, Status.BAD_RATE), True, Status.STEP_TOO_LARGE)
     moved = choose((is_bad | overdrawn) & ~waits, stopped, moved)
     arrived = position._replace(arrived=jnp.asarray(True))

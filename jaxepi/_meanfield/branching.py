@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from jaxepi._base.errors import ModelError, SimulationError
-from jaxepi._meanfield.equations import Equations
+from jaxepi._meanfield.equations import MAX_SLOTS, Equations
 from jaxepi._meanfield.position import seed_direction
 from jaxepi._model import events
 from jaxepi._model.diagnosis import describe_bad_rate, describe_state
 from jaxepi._model.inputs import Params, Problem
+from jaxepi._model.structure import Transition
 
 # Rates have their derivative from above at so few infected, and a second look shows it is one.
 _NUDGES = (1e-30, 1e-40)
@@ -45,6 +46,7 @@ def invasion(problem: Problem, call: str) -> Invasion:
     system.require_infected(call)
     system.require_constant(call)
     structure, equations = system.structure, Equations(system)
+    equations.require_dense(call, MAX_SLOTS)
     infected, slots = equations.infected, events.join(structure.compartments, state)
     free = np.where(infected, 0.0, slots)
     (background, _), (rates, gradients), (_, closer) = (
@@ -83,10 +85,16 @@ def invasion(problem: Problem, call: str) -> Invasion:
     is_real = (closer > 1e-6 * np.abs(per_head)) & (closer > 1e-13 * closer.max(1, keepdims=True))
     per_head = np.where(is_real, closer, 0.0)
     _require_all_carriers(problem, jumps, gradients, background, call)
-    finished = events.completed(structure, events.unit_events(structure))
-    is_case = np.zeros(structure.channels) + events.new_cases(structure, finished) > 0
+    is_case = events.join(structure.transitions, tuple(map(_is_case, structure.transitions)))
     imports = (jumps[:, infected] > 0).any(1) & (background > 0)
     return Invasion(per_head, jumps[:, infected], is_case, names, imports, slots[infected])
+
+
+def _is_case(transition: Transition) -> np.ndarray:
+    flags = np.full(transition.block_shape, transition.cases > 0)
+    if transition.advances:
+        flags[:-1] = False
+    return flags
 
 
 def _require_all_carriers(
@@ -166,34 +174,43 @@ def survival_probabilities(process: Invasion) -> np.ndarray:
             f"{str(name)!r} brings infection when nobody is infected, so it never dies out. For "
             "the outbreak_probability of the initial infected alone, set that rate to zero."
         )
-    types = len(process.start)
-    channel, parent = np.nonzero(process.per_head)
-    offspring = process.jumps[channel] + np.eye(types)[parent]
-    for name in process.names[channel[(offspring < 0).any(1)]][:1]:
+    # When one of type j sets off channel c, its offspring are itself plus jumps[c].
+    acts = process.per_head.any(1)
+    jumps, per_head, types = process.jumps[acts], process.per_head[acts], len(process.start)
+    others_lost = np.maximum(-jumps, 0).sum(1, keepdims=True) - (jumps < 0)
+    for name in process.names[acts][((others_lost > 0) & (per_head > 0)).any(1)][:1]:
         raise ModelError(
             f"{str(name)!r} removes infected other than the one who sets it off, so they do not "
             "act independently, as outbreak_probability needs."
         )
-    weights = np.zeros((types, len(parent)))
-    weights[parent, np.arange(len(parent))] = process.per_head[channel, parent]
-    weights /= np.maximum(weights.sum(1, keepdims=True), 1e-300)
-    means = weights @ offspring
+    chances = per_head / np.maximum(per_head.sum(0, keepdims=True), 1e-300)
+
+    def offspring(weights: np.ndarray) -> np.ndarray:
+        """The weighted numbers of each type (columns) that each type (rows) leaves."""
+        numbers = weights.T @ jumps
+        np.fill_diagonal(numbers, (weights * (jumps + 1)).sum(0))
+        return numbers
+
+    means = offspring(chances)
     edges, grows = means.T > 0, np.zeros(types, bool)
     for members in _classes(edges):
         grows[members] = _growth_rate(means[np.ix_(members, members)]) > 1 + 1e-13
     can_survive = _leading_to(edges, grows)
+    certain = can_survive
+    while True:
+        leaves_none = (jumps @ certain)[:, None] + certain[None] == 0
+        if not (can_die := certain & (chances * leaves_none).any(0)).any():
+            break
+        certain = certain & ~can_die
+    unsure = can_survive & ~certain
 
-    can_die = ~can_survive
-    while (grown := can_die | (weights @ ~offspring[:, ~can_die].any(1) > 0)).sum() > can_die.sum():
-        can_die = grown
-    unsure = can_survive & can_die
     # Newton's method from certain survival falls monotonically to the largest solution.
     survival = can_survive.astype(float)
     for _ in range(_NEWTON_STEPS):
         logs = np.log1p(-np.minimum(survival, 1 - 1e-16))
-        all_die = offspring @ logs
-        residual = weights @ -np.expm1(all_die) - survival
-        slopes = weights @ (offspring * np.exp(all_die[:, None] - logs[None]))
+        all_die = np.minimum((jumps @ logs)[:, None] + logs[None], 0.0)
+        residual = -(chances * np.expm1(all_die)).sum(0) - survival
+        slopes = offspring(chances * np.exp(all_die)) * np.exp(-logs)[None]
         step = np.linalg.solve((np.eye(types) - slopes)[np.ix_(unsure, unsure)], residual[unsure])
         survival[unsure] += step
         if (np.abs(step) <= 1e-13 * survival[unsure] + 1e-15).all():

@@ -53,7 +53,8 @@ def ode(
         model, params, initial, times: As for `simulate`. Counts need not be whole.
         t0: The time at which `initial` holds.
         dt: Solve the difference equations x(t + dt) = x(t) + dt * dx/dt instead (Allen and
-            Burgin 2000). The times, breaks and `At`s must lie on that grid.
+            Burgin 2000). The times, breaks and `At`s must lie on that grid, and the
+            solver's own settings play no part.
         keep: The variables to report; by default all.
         rtol: The relative error allowed in one step.
         max_step: The longest step, which is also the shortest smooth pulse in a rate that is sure
@@ -149,12 +150,7 @@ def noise_equations(system: System, counted: Iterable[str], call: str) -> Equati
             "Use At, or simulate the model."
         )
     equations = Equations(system, tuple(counted), noise=True)
-    if equations.size > MAX_NOISY:
-        raise ModelError(
-            f"{call} follows at most {MAX_NOISY} quantities, counting each stratum and stage, but "
-            f"this has {equations.slots} in compartments and {equations.size - equations.slots} "
-            "in transitions. Keep fewer transitions, or use fewer strata."
-        )
+    equations.require_dense(call, MAX_NOISY)
     return equations
 
 

@@ -13,15 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi._base.errors import ModelError
 from jaxepi._model import events
 from jaxepi._model.inputs import Params
-from jaxepi._model.structure import Blocks
+from jaxepi._model.structure import Blocks, Structure
 from jaxepi._model.system import System
 
 # Rates see no smaller amount than this, other than zero, since derivatives divide by its square.
 SMALLEST = 1e-100
 # A rate above this at the smallest amount does not vanish by itself as its source empties.
 _VANISHING = 1e-40
+_MAX_DENSE = 3e7
+# Eigenvalues and factorisations take the cube of this many operations, without a pause.
+MAX_SLOTS = 2000
 
 
 class Moments(NamedTuple):
@@ -59,12 +63,23 @@ class Equations:
         flags = [np.full(item.block_shape, item.infected) for item in compartments]
         return np.pad(events.join(compartments, tuple(flags)), (0, self.size - self.slots))
 
-    @functools.cached_property
+    @property
     def jumps(self) -> np.ndarray:
         """The change in the mean (rows) for one event of each channel (columns)."""
-        return self.change(events.unit_events(self.system.structure)).astype(float)
+        return _jumps(self.system.structure, self.counted)
 
-    def state(self, mean: Array) -> Blocks:
+    def require_dense(self, call: str, most: int) -> None:
+        """Refuse a model too large for the dense matrices of `call`."""
+        channels = self.system.structure.channels
+        if self.size > most or self.size * channels > _MAX_DENSE:
+            remedy = "Keep fewer transitions, or use" if self.counted else "Use"
+            raise ModelError(
+                f"{call} takes at most {most} quantities, counting each stratum and stage, and "
+                f"{_MAX_DENSE:.0e} for those times the kinds of event. This model has {self.size} "
+                f"and {channels} kinds. {remedy} fewer strata or stages."
+            )
+
+    def state(self, mean: Any) -> Blocks:
         return events.split(self.system.structure.compartments, mean[: self.slots])
 
     def with_state(self, mean: Array, state: Blocks) -> Array:
@@ -131,16 +146,8 @@ class Equations:
         transitions = self.system.structure.transitions
         return events.join(transitions, self.flows(mean, params, t, drain_time))
 
-    def change(self, flows: Blocks) -> Any:
-        structure = self.system.structure
-        names = [item.name for item in structure.transitions]
-        done = events.completed(structure, flows)
-        change = events.join(structure.compartments, events.state_change(structure, flows))
-        counts = [done[names.index(name)].reshape(-1, *change.shape[1:]) for name in self.counted]
-        return (np if isinstance(change, np.ndarray) else jnp).concatenate([change, *counts])
-
     def drift(self, mean: Array, params: Params, t: Any, drain_time: Any = None) -> Array:
-        return self.change(self.flows(mean, params, t, drain_time))
+        return _change(self.system.structure, self.counted, self.flows(mean, params, t, drain_time))
 
     def slope(self, moments: Moments, params: Params, t: Any, drain_time: Any) -> Moments:
         """m' = B a(m) and C' = J C + C J' + B diag(a) B', with B the jumps and J the Jacobian."""
@@ -152,24 +159,31 @@ class Equations:
             lambda slots: (self.rates(slots, params, t, drain_time),) * 2, has_aux=True
         )(slots)
         pull = (self.jumps @ gradients) @ covariance[: self.slots]
-        return Moments(
-            self.jumps @ rates, pull + pull.T + (self.jumps * rates[None]) @ self.jumps.T
-        )
+        flux = self.jumps * rates[None]
+        return Moments(flux.sum(1), pull + pull.T + flux @ self.jumps.T)
 
     def rates_are_bad(self, mean: Array, params: Params, t: Any, slack: Any) -> Array:
         """Whether a rate is not finite, or negative by more than a relative error in the state."""
+        nearby = mean[None, : self.slots] * (1 + slack * np.array([[0.0], [-1.0], [1.0]]))
+        rates = jax.vmap(self.rates, (0, None, None))(*jax.lax.stop_gradient((nearby, params, t)))
+        return ~(jnp.isfinite(rates[0]) & (rates >= 0).any(0)).all()
 
-        def usable(factor: Any) -> Array:
-            rates = self.rates(mean * factor, params, t)
-            return jnp.isfinite(rates) & (rates >= 0)
 
-        def bad_nearby() -> Array:
-            nearby = jax.vmap(usable)(jnp.stack([1 - slack, 1 + slack])).any(0)
-            finite = jnp.isfinite(self.rates(mean, params, t))
-            return ~(here | (nearby & finite)).all()
+def _change(structure: Structure, counted: tuple[str, ...], flows: Blocks) -> Array:
+    names = [item.name for item in structure.transitions]
+    done = events.completed(structure, flows)
+    change = events.join(structure.compartments, events.state_change(structure, flows))
+    return jnp.concatenate([change, *(done[names.index(name)].ravel() for name in counted)])
 
-        here = usable(1.0)
-        return jax.lax.cond(here.all(), lambda: jnp.asarray(False), bad_nearby)
+
+@functools.lru_cache(maxsize=16)
+def _jumps(structure: Structure, counted: tuple[str, ...]) -> np.ndarray:
+    def change(channels: Array) -> Array:
+        return _change(structure, counted, events.split(structure.transitions, channels))
+
+    # Row by row: migration makes far more channels than slots.
+    matrix = jax.jit(jax.jacrev(change)).lower(no_events := np.zeros(structure.channels)).compile()
+    return np.asarray(matrix(no_events))
 
 
 def with_slope_of(value: Array, other: Array) -> Array:

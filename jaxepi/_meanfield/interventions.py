@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from jaxepi._base.status import Status
-from jaxepi._meanfield.equations import Equations, Moments
+from jaxepi._meanfield.equations import SMALLEST, Equations, Moments, lifted
 from jaxepi._meanfield.position import Position, choose, failing
 from jaxepi._model import effects
 from jaxepi._model.inputs import Params
@@ -14,7 +14,8 @@ from jaxepi._model.structure import Blocks
 
 
 def visible_state(equations: Equations, mean: Array) -> Blocks:
-    return equations.state(jnp.where(mean < 0, 0.0, mean))
+    """A compartment that was drained is empty, but one that has only dwindled never is."""
+    return equations.state(jnp.where(mean < -1e20 * SMALLEST, 0.0, lifted(mean)))
 
 
 def conditions(equations: Equations, mean: Array, params: Params, t: Array) -> Array:

@@ -68,7 +68,8 @@ def follow(
     progress: bool | None = None,
 ) -> Path:
     """The reports up to the last time or to a failure. Between bursts, Ctrl-C is heard."""
-    parts, done, burst = [], 0, 16
+    parts: list[Report] = []
+    done, burst = 0, 16
     t0, end = float(position.t), float(times[-1])
     with progress_bar(end - t0, "time", progress) as bar:
         while not parts or (done < len(times) and position.status == Status.OK):

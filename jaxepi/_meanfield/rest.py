@@ -33,6 +33,8 @@ class Linearisation(NamedTuple):
     jacobian: np.ndarray
     diffusion: np.ndarray
     drift: np.ndarray
+    noise: float
+    """The rounding error in the Jacobian, whose entries are differences of larger terms."""
 
     def growth(self, dt: float | None = None) -> float:
         """The sign of the fastest growth of a small push, or zero where it is rounding error."""
@@ -41,9 +43,7 @@ class Linearisation(NamedTuple):
         modes = np.linalg.eigvals(self.jacobian)
         rates = modes.real + (dt or 0.0) * np.abs(modes) ** 2 / 2  # (|1 + dt mode|^2 - 1) / 2 dt
         fastest = rates.max(initial=-np.inf)
-        return float(
-            np.sign(fastest) * (abs(fastest) > 1e-13 * np.abs(self.jacobian).max(initial=0.0))
-        )
+        return float(np.sign(fastest) * (abs(fastest) > self.noise))
 
 
 class Search:
@@ -65,25 +65,30 @@ class Search:
         return jax.device_get(rates_and_gradients(self.equations, slots, self.problem.params))
 
     def linearise(self, slots: np.ndarray, free: np.ndarray | bool = True) -> Linearisation:
-        from scipy.linalg import orth
-
         rates, gradients = self.rates(slots)
         moving = free & ~self.sinks
         gradients = np.where(moving[None], gradients, 0.0)
         active = (rates != 0) | gradients.any(1)
         jumps = self.jumps[:, active] * moving[:, None]
-        basis = orth(jumps) if jumps.any() else np.zeros((len(slots), 0))
-        jumps, rates = basis.T @ jumps, rates[active]
+        lengths, directions = np.linalg.eigh(jumps @ jumps.T)
+        basis = directions[:, lengths > 1e-11 * lengths.max()] * moving[:, None]
+        rates, gradients = rates[active], gradients[active]
+        # The flows cancel before the rotation, which would mix large ones into small slots.
         with np.errstate(invalid="ignore"):
-            jacobian = jumps @ gradients[active] @ basis
-        return Linearisation(basis, jacobian, (jumps * rates) @ jumps.T, jumps @ rates)
+            return Linearisation(
+                basis,
+                jacobian=basis.T @ (jumps @ gradients) @ basis,
+                diffusion=basis.T @ ((jumps * rates[None]) @ jumps.T) @ basis,
+                drift=basis.T @ (jumps @ rates),
+                noise=1e-12 * (np.abs(jumps) @ np.abs(gradients)).max(initial=0.0),
+            )
 
     def sharpen(self, slots: np.ndarray) -> np.ndarray | None:
         """The nearby zero of the drift with the same conserved totals, if there is one."""
         occupied, scale = slots != 0, slots[~self.sinks].max(initial=0.0)
         point = np.maximum(slots, 0.0)
         for _ in range(60):
-            basis, jacobian, _, drift = self.linearise(point, occupied)
+            basis, jacobian, _, drift, _ = self.linearise(point, occupied)
             if not (np.isfinite(jacobian).all() and np.isfinite(drift).all()):
                 break
             step = basis @ np.linalg.lstsq(jacobian, -drift, rcond=1e-14)[0]
@@ -91,7 +96,7 @@ class Search:
                 falling = step < 0
                 step *= 0.9 * (point[falling] / -step[falling]).min()
             point = np.maximum(point + step, 0.0)
-            if np.abs(step).max() <= 1e-14 * scale:
+            if (np.abs(step) <= 1e-10 * point + 1e-14 * scale).all():
                 break
         for candidate in (np.where(point < 1e-13 * scale, 0.0, point), point):
             rates = self.rates(candidate)[0]
@@ -127,7 +132,7 @@ class Search:
             if position.status != Status.OK:
                 position = position._replace(t=position.t + elapsed)
                 return None, describe_failure(equations, params, position, control)
-            path, slots = reports.vector, position.moments.mean
+            path, slots = reports.vector, np.asarray(position.moments.mean)
             if (point := self._settled(path, slots)) is not None:
                 return point, ""
             spans.append(path)
@@ -161,15 +166,17 @@ class Search:
     def _circled(self, earlier: np.ndarray, later: np.ndarray) -> np.ndarray | None:
         """The point that a lasting oscillation goes round: a cycle's, or a weakly damped one."""
         centre = later.mean(0)
-        # Rare, sharp epidemics can fall between all the samples.
+        kept = ~self.sinks
+        # Rare, sharp epidemics can fall between all the samples, which then show almost none.
         for guess in (centre, np.where(centre > 0, np.maximum(centre, 1e-3 * centre.max()), 0.0)):
-            for point in filter(lambda found: found is not None, [self.sharpen(guess)]):
-                inside = (later.min(0) <= point) & (point <= later.max(0)) & (point > 0)
-                if not inside[~self.sinks].any() or ((point == 0) & (later[-1] > 0)).any():
-                    continue
-                spreads = [np.abs(path - point)[:, ~self.sinks].mean() for path in (earlier, later)]
-                if self.linearise(point, centre > 0).growth() >= 0 or spreads[1] < 0.9 * spreads[0]:
-                    return point
+            point = self.sharpen(guess)
+            if point is None or ((point == 0) & (later[-1] > 0)).any():
+                continue
+            is_inside = ((later.min(0) < point) & (point < later.max(0)))[kept].any()
+            before, after = (np.abs(path - point)[:, kept].mean() for path in (earlier, later))
+            is_stable = self.linearise(point, centre > 0).growth() < 0
+            if is_inside and (not is_stable or after < 0.9 * before):
+                return point
         return None
 
 

@@ -6,14 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxepi._base.errors import ModelError, SimulationError
-from jaxepi._meanfield.equations import Equations
+from jaxepi._base.errors import SimulationError
+from jaxepi._meanfield.equations import MAX_SLOTS, Equations
 from jaxepi._meanfield.reports import Report, totals_matrix, variable_gradients
 from jaxepi._meanfield.rest import Linearisation, Search
 from jaxepi._model.inputs import Params, Problem
-
-# Each step of Newton's method factorises dense matrices with this many rows at most.
-MAX_SLOTS = 2000
 
 
 class Equilibrium(NamedTuple):
@@ -27,17 +24,14 @@ def find_equilibrium(
     problem: Problem, call: str, dt: float | None, progress: bool | None
 ) -> Equilibrium:
     problem.system.require_constant(call)
-    if (slots := problem.system.structure.slots) > MAX_SLOTS:
-        raise ModelError(
-            f"{call} takes at most {MAX_SLOTS} compartments, counting each stratum and stage, "
-            f"but this model has {slots}. Follow it with ode."
-        )
+    Equations(problem.system).require_dense(call, MAX_SLOTS)
+    slots = problem.system.structure.slots
     search = Search(problem, progress)
     point = _point_of_rest(search, dt)
     near = search.linearise(point)
     stable = near.growth(dt) < 0
     covariance = _lyapunov(near, dt or 0.0) if stable else np.zeros((slots, slots))
-    unknown = search.sinks | (not stable)
+    unknown = search.sinks if stable else np.ones(slots, bool)
     filling = search.sinks & (search.jumps @ search.rates(point)[0] > 0)
 
     def covariance_of(rows: np.ndarray) -> np.ndarray:
@@ -81,7 +75,7 @@ def _lyapunov(near: Linearisation, dt: float) -> np.ndarray:
     """Solve J C + C J' + dt J C J' + D = 0, by the Cayley transform that removes the third term."""
     from scipy.linalg import solve_continuous_lyapunov
 
-    basis, jacobian, diffusion, _ = near
+    basis, jacobian, diffusion, *_ = near
     if not jacobian.size:
         return basis @ basis.T
     inverse = np.linalg.inv(np.eye(len(jacobian)) + dt / 2 * jacobian)

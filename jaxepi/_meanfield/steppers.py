@@ -46,7 +46,7 @@ def implicit_step(
     scaled = diagonal * h_fixed * jacobian
     factors = lu_factor(jnp.eye(len(read)) - scaled[read])
 
-    def stage(carry: tuple[Array, Array], row: tuple[Array, ...]) -> tuple[Any, None]:
+    def stage(carry: tuple[Array, Array], row: Any) -> tuple[Any, None]:
         (slopes, unconverged), (index, weights, fraction) = carry, row
         base = y + h * (weights @ slopes)
 

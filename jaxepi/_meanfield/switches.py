@@ -1,4 +1,4 @@
-"""The comparisons and roundings in a model's rates and conditions: the places where they jump.
+"""The comparisons and roundings in a model's rates and conditions: where they jump or bend.
 
 Users write `t < p.start` or `x.I > 100`, which are true or false. Finding the instant of a jump,
 and differentiating it, takes the smooth quantity behind, so that is read off the traced program.
@@ -20,6 +20,8 @@ _COMPARISONS = {
     "le_to": operator.le,
     "gt": operator.gt,
     "ge": operator.ge,
+    "max": operator.gt,
+    "min": operator.gt,
 }
 _ROUNDINGS = {"floor": jnp.floor, "ceil": jnp.ceil, "convert_element_type": jnp.trunc}
 
@@ -29,6 +31,8 @@ class Switches(NamedTuple):
     """Numbers that change when, and only when, a switch is thrown."""
     margins: Array
     """Smooth quantities that pass through zero there."""
+    sizes: Array
+    """How large the numbers behind each margin are, which sets its rounding error."""
 
 
 def switches_in(function: Callable[..., Any], *arguments: Any) -> Switches:
@@ -36,22 +40,23 @@ def switches_in(function: Callable[..., Any], *arguments: Any) -> Switches:
     with jax.disable_jit():  # Brings the insides of jax.numpy's functions into view.
         program = jax.make_jaxpr(lambda *values: function(*values))(*arguments)
     found = [equation for equation in program.jaxpr.eqns if _is_switch(equation)]
-    sides, margins = [jnp.zeros(0)], [jnp.zeros(0)]
+    parts = []
     if found:
         wanted = [variable for equation in found for variable in equation.invars]
         exposed = ClosedJaxpr(program.jaxpr.replace(outvars=wanted), program.consts)
         operands = iter(jaxpr_as_fun(exposed)(*jax.tree.leaves(arguments)))
         for equation in found:
             inputs = [jnp.asarray(next(operands), float) for _ in equation.invars]
-            side, margin = _read(equation.primitive.name, *jnp.broadcast_arrays(*inputs))
-            sides.append(jnp.nan_to_num(side.astype(float)).ravel())
-            margins.append(margin.ravel())
-    return Switches(jnp.concatenate(sides), jnp.concatenate(margins))
+            inputs = list(jnp.broadcast_arrays(*inputs))
+            side, margin = _read(equation.primitive.name, *inputs)
+            side = jnp.where(jnp.isnan(side), 0.0, side)
+            parts.append((side.ravel(), margin.ravel(), jnp.abs(inputs[0]).ravel()))
+    return Switches(*map(jnp.concatenate, zip(*parts or [(jnp.zeros(0),) * 3], strict=True)))
 
 
 def _is_switch(equation: Any) -> bool:
     name = equation.primitive.name
-    if name not in (*_COMPARISONS, *_ROUNDINGS, "round", "rem", "sign"):
+    if name not in (*_COMPARISONS, *_ROUNDINGS, "round", "rem", "sign", "abs"):
         return False
     if name == "convert_element_type" and equation.outvars[0].aval.dtype.kind not in "iu":
         return False
@@ -61,7 +66,7 @@ def _is_switch(equation: Any) -> bool:
 def _read(name: str, first: Array, second: Any = None) -> tuple[Array, Array]:
     if name in _COMPARISONS:
         return _COMPARISONS[name](first, second), first - second
-    if name == "sign":
+    if name in ("sign", "abs"):
         return jnp.sign(first), first
     if name == "round":
         return jnp.round(first), first - jnp.floor(first) - 0.5

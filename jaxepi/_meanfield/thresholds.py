@@ -160,7 +160,7 @@ def critical_population(
     system, deviations = problem.system, positive_number(deviations, "deviations")
     system.require_infected(call)
     names, size = list(model.compartments), None
-    if isinstance(population, Iterable) and getattr(population, "ndim", 1):
+    if isinstance(population, Iterable) and getattr(population, "shape", None) != ():
         names = [population] if isinstance(population, str) else list(population)
         check_known(names, model.compartments, "population", "compartment")
     elif population is not None:
@@ -188,7 +188,8 @@ def _uninfected_size(problem: Problem, names: Iterable[str], progress: bool | No
     rises = events.split(structure.transitions, equations.infected @ equations.jumps > 0)
 
     def without_infection(x: Any, p: Any, t: Any) -> list[Any]:
-        rates = raw_rates(structure, model.rates, *({k: v[k] for k in v} for v in (x, p)), t)
+        counts, values = ({name: given[name] for name in given} for given in (x, p))
+        rates = raw_rates(structure, model.rates, counts, values, t)
         return [jnp.zeros_like(r) if up.any() else r for r, up in zip(rates, rises, strict=True)]
 
     quiet = Problem(System(model.replace(rates=without_infection), params), params, state)
