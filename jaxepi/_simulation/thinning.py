@@ -84,16 +84,16 @@ class Thinning(Stepper):
                 leg.note_peak(outbreak, state, t),
             ), emitted
 
-        no_steps = jnp.zeros_like(lanes.steps)
+        memory, no_steps = lanes.memory, jnp.zeros_like(lanes.steps)
         (carried, t, window, spacing, steps, outbreak), emitted = jax.lax.scan(
             step,
-            (ledger.opening(), lanes.t, *lanes.memory[:2], no_steps, lanes.outbreak),
+            (ledger.opening(), lanes.t, memory.window, memory.spacing, no_steps, lanes.outbreak),
             bits_ahead(lanes, length),
             unroll=leg.tuning.fused,
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         has_stalled = (fired == 0) & (t - lanes.t <= 8 * length * _least_window(t))
-        stalled = jnp.where(has_stalled, lanes.memory.stalled + steps.astype(jnp.int32), 0)
+        stalled = jnp.where(has_stalled, memory.stalled + steps.astype(jnp.int32), 0)
         # Only a rate that is bad, or above its bound, stops a lane that is free to move.
         refused = leg.moving(state, t) & (steps < length)
         is_bad = _any(~(flow >= 0) | (flow == np.inf) for flow in _flows(leg, state, t))

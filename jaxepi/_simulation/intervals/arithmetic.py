@@ -77,9 +77,21 @@ def _times(a: Array, b: Array) -> Array:
     return jnp.where(((a == 0) & jnp.isinf(b)) | (jnp.isinf(a) & (b == 0)), 0, a * b)
 
 
+def _ordered(x: Interval, by: Array) -> tuple[Array, Array]:
+    return jnp.where(by < 0, x.upper, x.lower), jnp.where(by < 0, x.lower, x.upper)
+
+
+def _scaled(x: Any, factor: Any) -> Interval:
+    annuls = (factor == 0) & ~jnp.isnan(x.upper)
+    lower, upper = (jnp.where(annuls, 0, end * factor) for end in _ordered(x, factor))
+    return Interval(lower, upper, x.gaps)
+
+
 def _multiply(operation: Operation, a: Value, b: Value) -> Interval:
     if a is b:
         return _valley(jnp.square, as_interval(a))
+    if not (varies(a) and varies(b)):
+        return _scaled(*((a, b) if varies(a) else (b, a)))
     corners = [_times(x, y) for x in ends(a) for y in ends(b)]
     lower, upper = functools.reduce(jnp.minimum, corners), functools.reduce(jnp.maximum, corners)
     return Interval(lower, upper, gaps_in(a, b))
@@ -87,7 +99,8 @@ def _multiply(operation: Operation, a: Value, b: Value) -> Interval:
 
 def _divide(operation: Any, a: Value, b: Value) -> Interval:
     if not isinstance(b, Interval):
-        return spanning(*(operation(x, b) for x in ends(a)), gaps=gaps_in(a))
+        lower, upper = (operation(end, b) for end in _ordered(as_interval(a), b))
+        return Interval(lower, upper, gaps_in(a))
     a = as_interval(a)
     # Approached from above, a zero of either sign gives the positive infinity.
     divisors = (jnp.where(b.lower == 0, 0, b.lower), b.upper)
