@@ -1,0 +1,144 @@
+"""Steps of a set length: the span to the next stop is cut into the fewest equal ones within dt."""
+
+import abc
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.errors import ModelError
+from jaxepi._base.status import Status
+from jaxepi._model import effects
+from jaxepi._model.events import after_events, completed
+from jaxepi._model.inputs import positive_number
+from jaxepi._model.structure import Blocks
+from jaxepi._model.system import System
+from jaxepi._simulation import leaps
+from jaxepi._simulation.leaps import Draws
+from jaxepi._simulation.method import Lanes, Leg, Stepper
+
+# The share of a step by which a span may pass a whole number of them, and count as whole.
+_SLACK = 1e-6
+
+
+def set_dt(method: Any) -> None:
+    """Check the `dt` of a frozen method and make it a float, so that 1 and 1.0 share a kernel."""
+    object.__setattr__(method, "dt", positive_number(method.dt, f"{type(method).__name__}'s dt"))
+
+
+def check_step_count(
+    system: System, dt: float, times: Collection[float] | np.ndarray, t0: float, max_events: int
+) -> None:
+    """Refuse a horizon that takes more steps than a run may."""
+    stops = np.concatenate([[t0], np.asarray(times), effects.schedule(system.model)[0]])
+    if (end := max(times)) == np.inf:
+        return
+    spans = np.diff(np.unique(stops[(stops >= t0) & (stops <= end)]))
+    with np.errstate(over="ignore"):
+        steps = np.ceil((spans - 1e-15 * (abs(t0) + abs(end))) / dt - _SLACK).sum()
+    if steps > max_events:
+        raise ModelError(
+            f"Reaching t = {end:g} with dt = {dt:g} takes {steps:,.10g} steps, and max_events is "
+            f"{max_events:,}. Use a larger dt, or raise max_events."
+        )
+
+
+class Clock(NamedTuple):
+    """Times are counted from the last stop, so that rounding does not build up."""
+
+    origin: Array
+    taken: Array
+    """The steps since `origin`. At 0, the lane's own time is the origin."""
+    own: Any
+    """What else the method remembers."""
+
+
+class Span(NamedTuple):
+    """The equal steps from each lane's origin to its stop."""
+
+    origin: Array
+    stop: Array
+    size: Array
+    count: Array
+
+    def time(self, taken: Array) -> Array:
+        return jnp.where(taken >= self.count, self.stop, self.origin + taken * self.size)
+
+
+class Leap(NamedTuple):
+    """What one step drew, and from which law: `means(leg, state before, at, size)`."""
+
+    at: Array
+    size: Array
+    """0 in the lanes that did not move."""
+    events: Blocks
+    """For every channel, with the moves from stage to stage."""
+
+
+@dataclass(frozen=True)
+class FixedSteps(Stepper):
+    """A step has two parts: `means` from the state and the parameters, then `draw`."""
+
+    dt: float
+    continuous: ClassVar[bool] = False
+    reads_at: ClassVar[float] = 0.5
+    """How far into a step the rates read `t`. The middle is never on the wrong side of a break."""
+
+    def means(self, leg: Leg, state: Blocks, at: Array, size: Array) -> Blocks:
+        """Each channel's rate times the step. It is differentiable in `leg.params`."""
+        return leaps.times_lanes(leg.flows(state, at, self.continuous), size)
+
+    @abc.abstractmethod
+    def draw(self, leg: Leg, state: Blocks, means: Blocks, draws: Draws) -> Blocks:
+        """Each channel's events. A mean of 0 or NaN gives none."""
+
+    def apply(self, leg: Leg, state: Blocks, events: Blocks) -> Blocks:
+        return after_events(leg.system.structure, state, events)
+
+    def check(self, flows: Blocks, status: Array, moving: Array) -> Array:
+        """The status of lanes that are about to take a step at these rates."""
+        return leaps.fail(status, moving & leaps.has_bad_rate(flows), Status.BAD_RATE)
+
+    def memory(self, system: System, width: int) -> Clock:
+        return Clock(jnp.zeros(width), jnp.zeros(width), ())
+
+    def restart(self, lanes: Lanes) -> Lanes:
+        return lanes._replace(memory=lanes.memory._replace(taken=jnp.zeros_like(lanes.t)))
+
+    def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
+        origin = jnp.where(lanes.memory.taken == 0, lanes.t, lanes.memory.origin)
+        length = leg.stop - origin
+        steps = (length - leaps.rounding(origin, leg.stop)) / self.dt
+        count = jnp.maximum(jnp.ceil(steps - _SLACK), 1)
+        span = Span(origin, leg.stop, jnp.where(count < np.inf, length / count, self.dt), count)
+        lanes = leaps.take_steps(leg, lanes, lambda *now: self.step(leg, span, *now)[0])
+        has_arrived = (lanes.t >= leg.stop) & (leg.stop > -np.inf)
+        taken = jnp.where(has_arrived, 0, lanes.memory.taken)
+        return lanes._replace(memory=lanes.memory._replace(origin=origin, taken=taken))
+
+    def step(self, leg: Leg, span: Span, lanes: Lanes, moving: Array) -> tuple[Lanes, Leap]:
+        lanes, leap = self.attempt(leg, lanes, moving, span.size)
+        moved = moving & (lanes.status == Status.OK)
+        taken = lanes.memory.taken + moved
+        lanes = leaps.after_leap(
+            leg,
+            lanes._replace(memory=lanes.memory._replace(taken=taken)),
+            self.apply(leg, lanes.state, leap.events),
+            completed(leg.system.structure, leap.events),
+            jnp.where(moved, span.time(taken), lanes.t),
+        )
+        return lanes, leap
+
+    def attempt(self, leg: Leg, lanes: Lanes, moving: Array, size: Array) -> tuple[Lanes, Leap]:
+        """Draw a step without taking it. Only the lanes that fail are changed."""
+        at = lanes.t + self.reads_at * size if leg.system.rates_read_time else lanes.t
+        flows = leg.flows(lanes.state, at, self.continuous)
+        status = self.check(flows, lanes.status, moving)
+        size = jnp.where(moving & (status == Status.OK), size, 0)
+        draws = Draws(lanes, skip_unused=not leg.tuning.fused)
+        events = self.draw(leg, lanes.state, leaps.times_lanes(flows, size), draws)
+        t = jnp.where(status == lanes.status, lanes.t, at)
+        return lanes._replace(t=t, status=status), Leap(at, size, events)
