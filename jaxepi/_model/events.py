@@ -98,8 +98,8 @@ def _arriving(transition: Transition, arrival: Arrival, block: Any, staged: bool
     return arrival.multiple * block
 
 
-def state_change(structure: Structure, events: Blocks) -> Blocks:
-    """The change in each block of the state."""
+def state_change(structure: Structure, events: Blocks, gross: bool = False) -> Blocks:
+    """The change in each block of the state; or, if `gross`, its gains plus its losses."""
     parts: list[list[Any]] = [[] for _ in structure.compartments]
     for transition, block in zip(structure.transitions, events, strict=True):
         done = _completed(transition, block)
@@ -107,11 +107,12 @@ def state_change(structure: Structure, events: Blocks) -> Blocks:
             compartment = structure.compartments[index]
             if index == transition.staged_source:
                 leaving = at_source(transition, compartment, block, staged=True)
-                parts[index].append(-leaving)
+                parts[index].append(leaving if gross else -leaving)
                 if transition.advances:
                     parts[index].append(_shift(leaving, 0, 1))
             else:
-                amount = change * at_source(transition, compartment, done, staged=False)
+                weight = abs(change) if gross else change
+                amount = weight * at_source(transition, compartment, done, staged=False)
                 parts[index].append(into_first_stage(compartment, amount))
         mover_placed = transition.advances
         for arrival in transition.arrivals:

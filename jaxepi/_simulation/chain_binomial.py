@@ -2,13 +2,11 @@
 
 import itertools
 import math
-from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxepi._base.errors import ModelError
@@ -17,14 +15,13 @@ from jaxepi._model.structure import Blocks, Structure
 from jaxepi._model.system import System
 from jaxepi._random.binomial import binomial
 from jaxepi._random.hazard import leaving_probability
-from jaxepi._random.poisson import poisson
-from jaxepi._simulation.fixed_steps import FixedSteps, check_step_count, set_dt
+from jaxepi._simulation.fixed_steps import FixedStepMethod, FixedSteps
 from jaxepi._simulation.leaps import Draws
-from jaxepi._simulation.method import Leg, Method, Stepper
+from jaxepi._simulation.method import Leg, Stepper
 
 
 @dataclass(frozen=True)
-class ChainBinomial(Method):
+class ChainBinomial(FixedStepMethod):
     """Binomial steps of at most `dt`: the Euler-multinomial scheme (Breto et al. 2009).
 
     Each person leaves a compartment with probability `1 - exp(-h * dt)`, where h is the sum of its
@@ -44,11 +41,6 @@ class ChainBinomial(Method):
     (1, 101)
     """
 
-    dt: float
-
-    def __post_init__(self) -> None:
-        set_dt(self)
-
     def _stepper(self, system: System) -> Stepper:
         for transition in system.structure.transitions:
             if (used := sum(count for _, count in transition.used_up)) > 1:
@@ -57,11 +49,6 @@ class ChainBinomial(Method):
                     "individuals at once: a binomial step takes them one by one. Use je.TauLeap()."
                 )
         return BinomialSteps(self.dt)
-
-    def _check_times(
-        self, system: System, times: Collection[float] | np.ndarray, t0: float, max_events: int
-    ) -> None:
-        check_step_count(system, self.dt, times, t0, max_events)
 
 
 class Exits(NamedTuple):
@@ -95,19 +82,15 @@ def exits(structure: Structure, state: Blocks, means: Blocks) -> list[Exits]:
 
 class BinomialSteps(FixedSteps):
     def draw(self, leg: Leg, state: Blocks, means: Blocks, draws: Draws) -> Blocks:
-        def some_of(count: Array, chance: Array) -> Array:
-            return binomial(draws.like(count), count, chance, skip_unused=draws.skip_unused)
-
         events = {}
         for way in exits(leg.system.structure, state, means):
-            leaving = some_of(state[way.compartment], leaving_probability(way.hazard))
+            leaving = draws.binomial(state[way.compartment], leaving_probability(way.hazard))
             for number, mean, rest in zip(way.transitions, way.means, way.remaining, strict=True):
-                taken = leaving if number == way.transitions[-1] else some_of(leaving, mean / rest)
+                is_last = number == way.transitions[-1]
+                taken = leaving if is_last else draws.binomial(leaving, mean / rest)
                 events[number], leaving = _share_out(taken, means[number], draws), leaving - taken
         return tuple(
-            events[number]
-            if number in events
-            else poisson(draws.like(mean), mean, skip_unused=draws.skip_unused)
+            events[number] if number in events else draws.poisson(mean)
             for number, mean in enumerate(means)
         )
 

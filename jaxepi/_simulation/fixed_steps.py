@@ -18,7 +18,7 @@ from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
 from jaxepi._simulation import leaps
 from jaxepi._simulation.leaps import Draws
-from jaxepi._simulation.method import Lanes, Leg, Stepper
+from jaxepi._simulation.method import Lanes, Leg, Method, Stepper, select
 
 # The share of a step by which a span may pass a whole number of them, and count as whole.
 _SLACK = 1e-6
@@ -46,12 +46,26 @@ def check_step_count(
         )
 
 
+@dataclass(frozen=True)
+class FixedStepMethod(Method):
+    dt: float
+
+    def __post_init__(self) -> None:
+        set_dt(self)
+
+    def _check_times(
+        self, system: System, times: Collection[float] | np.ndarray, t0: float, max_events: int
+    ) -> None:
+        check_step_count(system, self.dt, times, t0, max_events)
+
+
 class Clock(NamedTuple):
     """Times are counted from the last stop, so that rounding does not build up."""
 
     origin: Array
+    """Infinite until the lane sets out."""
     taken: Array
-    """The steps since `origin`. At 0, the lane's own time is the origin."""
+    """The steps since then."""
     own: Any
     """What else the method remembers."""
 
@@ -103,21 +117,26 @@ class FixedSteps(Stepper):
         return leaps.fail(status, moving & leaps.has_bad_rate(flows), Status.BAD_RATE)
 
     def memory(self, system: System, width: int) -> Clock:
-        return Clock(jnp.zeros(width), jnp.zeros(width), ())
+        return Clock(jnp.full(width, np.inf), jnp.zeros(width), ())
 
     def restart(self, lanes: Lanes) -> Lanes:
-        return lanes._replace(memory=lanes.memory._replace(taken=jnp.zeros_like(lanes.t)))
+        return lanes._replace(memory=self.fresh_clock(lanes))
 
     def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
-        origin = jnp.where(lanes.memory.taken == 0, lanes.t, lanes.memory.origin)
+        previous = lanes.memory.origin
+        origin = jnp.where(previous < np.inf, previous, lanes.t)
         length = leg.stop - origin
         steps = (length - leaps.rounding(origin, leg.stop)) / self.dt
         count = jnp.maximum(jnp.ceil(steps - _SLACK), 1)
         span = Span(origin, leg.stop, jnp.where(count < np.inf, length / count, self.dt), count)
         lanes = leaps.take_steps(leg, lanes, lambda *now: self.step(leg, span, *now)[0])
         has_arrived = (lanes.t >= leg.stop) & (leg.stop > -np.inf)
-        taken = jnp.where(has_arrived, 0, lanes.memory.taken)
-        return lanes._replace(memory=lanes.memory._replace(origin=origin, taken=taken))
+        clock = lanes.memory._replace(origin=jnp.where(leg.stop > -np.inf, origin, previous))
+        return lanes._replace(memory=select(has_arrived, self.fresh_clock(lanes), clock))
+
+    def fresh_clock(self, lanes: Lanes) -> Clock:
+        origin, taken = jnp.full_like(lanes.t, np.inf), jnp.zeros_like(lanes.t)
+        return lanes.memory._replace(origin=origin, taken=taken)
 
     def step(self, leg: Leg, span: Span, lanes: Lanes, moving: Array) -> tuple[Lanes, Leap]:
         lanes, leap = self.attempt(leg, lanes, moving, span.size)

@@ -13,9 +13,12 @@ from jax import Array
 
 from jaxepi._base.status import Status
 from jaxepi._model.counts import MAX_COUNT
-from jaxepi._model.events import add_up, sum_axes
+from jaxepi._model.events import add_up, state_change, sum_axes
 from jaxepi._model.structure import Blocks, Structure
+from jaxepi._random.binomial import binomial
+from jaxepi._random.poisson import poisson
 from jaxepi._random.streams import Words, threefry
+from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg
 
 # A loop of known length cannot stop at a save time, and those are often a few steps apart.
@@ -46,6 +49,12 @@ class Draws:
         word, self._spare[shape] = self.pair(shape)
         return word
 
+    def binomial(self, count: Array, chance: Array) -> Array:
+        return binomial(self.like(count), count, chance, skip_unused=self.skip_unused)
+
+    def poisson(self, mean: Array) -> Array:
+        return poisson(self.like(mean), mean, skip_unused=self.skip_unused)
+
 
 def in_any(conditions: Iterable[Array]) -> Array:
     """For each lane, whether any of these blocks holds a true."""
@@ -63,6 +72,25 @@ def by_lane(values: Array, block: Array) -> Array:
 
 def times_lanes(blocks: Blocks, factor: Array) -> Blocks:
     return tuple(block * by_lane(factor, block) for block in blocks)
+
+
+def turnover(structure: Structure, events: Blocks) -> Blocks:
+    """Each count's gains plus its losses."""
+    return state_change(structure, events, gross=True)
+
+
+def by_channel(to_counts: Callable[[Blocks], Blocks], weights: Blocks, like: Blocks) -> Blocks:
+    """For each channel, the sum of the `weights` of the counts that a linear map ties it to."""
+    return jax.linear_transpose(to_counts, like)(weights)[0]
+
+
+def one_event(
+    structure: Structure, state: Blocks, flows: Blocks, share: Array, fires: Array
+) -> tuple[Blocks, Blocks]:
+    """The state and the completed events after one event, chosen by a uniform `share`."""
+    ledger = open_ledger(structure, state, 1)
+    carried, emitted = ledger.enter(ledger.opening(), ledger.choose(flows, share), fires)
+    return ledger.state(carried), ledger.close(carried, jax.tree.map(lambda a: a[None], emitted))[0]
 
 
 def has_bad_rate(flows: Blocks) -> Array:

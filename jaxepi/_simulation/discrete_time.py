@@ -1,0 +1,171 @@
+"""The chain with at most one event in each step."""
+
+import decimal
+import operator
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxepi._base.errors import ModelError
+from jaxepi._base.status import Status
+from jaxepi._model import effects
+from jaxepi._model.inputs import steps_on_grid
+from jaxepi._model.structure import Blocks
+from jaxepi._model.system import System
+from jaxepi._random.streams import exponential, uniform
+from jaxepi._simulation import leaps
+from jaxepi._simulation.fixed_steps import FixedStepMethod
+from jaxepi._simulation.gillespie import as_words, bits_ahead, events_to_extinction
+from jaxepi._simulation.ledgers import open_ledger
+from jaxepi._simulation.method import Lanes, Leg, Stepper
+
+# Probabilities that sum to 1 but for rounding are valid.
+_CERTAIN = 1 + 1e-12
+# Past this many steps from time 0, a double no longer tells one step from the next.
+_MOST_STEPS = 2.0**48
+
+
+@dataclass(frozen=True)
+class DiscreteTime(FixedStepMethod):
+    """The chain of Allen and Burgin (2000), with at most one event in each step of `dt`.
+
+    A transition at rate a fires in a step with probability `a * dt`. A state where these sum above
+    1 is an error, which gives the largest `dt` that it allows. Save times, breaks and `At` times
+    must lie whole steps after `t0`. `kolmogorov(..., dt=dt)` is the exact law of this chain.
+
+    Choose it when the model itself is in discrete time. Idle steps are skipped, so the cost is per
+    event, as for `Gillespie`; but if rates or conditions read `t`, every step is taken.
+
+    >>> import jaxepi as je
+    >>> model, params, initial, times = je.models.example("sir")
+    >>> je.simulate(model, params, initial, range(21), method=je.DiscreteTime(1e-4))["I"].shape
+    (1, 21)
+    """
+
+    _one_event_a_step: ClassVar[bool] = True
+
+    def _stepper(self, system: System) -> Stepper:
+        return _Chain(self.dt)
+
+    def _check_times(
+        self, system: System, times: Collection[float] | np.ndarray, t0: float, max_events: int
+    ) -> None:
+        times, barriers = np.asarray(times), effects.schedule(system.model)[0]
+        barriers = barriers[(barriers >= t0) & (barriers <= times[-1])]
+        finite = times[np.isfinite(times)]
+        if (furthest := np.abs([t0, *finite, *barriers]).max()) > _MOST_STEPS * self.dt:
+            raise ModelError(
+                f"At t = {furthest:g}, steps of dt = {self.dt:g} are too short to tell apart. "
+                "Use a larger dt, or je.Gillespie()."
+            )
+        steps_on_grid(finite, t0, self.dt)
+        steps_on_grid(barriers, t0, self.dt, "breaks and the times of an At")
+        if not _can_skip(system):
+            super()._check_times(system, times, t0, max_events)
+
+    def _steps_to_extinction(self, system: System, population: float) -> float:
+        return events_to_extinction(system, population)
+
+    def _explain(
+        self, system: System, state: Blocks, params: Mapping[str, Any], t: float
+    ) -> tuple[str, str]:
+        total = sum(float(flow.sum()) for flow in system.flows(state, params, t))
+        rounded_down = decimal.Context(6, decimal.ROUND_DOWN).create_decimal(_CERTAIN / total)
+        return (
+            f"the probabilities of one step of dt = {self.dt:g} sum to {total * self.dt:.7g}",
+            f"The largest valid dt there is {float(rounded_down):g}; other states may need less.",
+        )
+
+
+def _can_skip(system: System) -> bool:
+    return not (system.rates_read_time or system.conditions_read_time)
+
+
+@dataclass(frozen=True)
+class _Chain(Stepper):
+    """The clock counts steps from `t0`. An event past `stop` stays pending, as in `gillespie.py`.
+
+    Its lane waits half a step before it, where rounding cannot put it on either side of a save.
+    """
+
+    dt: float
+
+    def memory(self, system: System, width: int) -> Array:
+        return jnp.zeros(width, bool)
+
+    def restart(self, lanes: Lanes) -> Lanes:
+        return lanes._replace(steps=lanes.steps + lanes.memory, memory=jnp.zeros_like(lanes.memory))
+
+    def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
+        length, skips, pending = leg.block, _can_skip(leg.system), lanes.memory
+        ledger = open_ledger(leg.system.structure, lanes.state, length)
+        unrounded = (leg.stop - leg.t0) / self.dt
+        last, half = jnp.round(unrounded), jnp.where(pending, 0.5, 0)
+        first = jnp.round((lanes.t - leg.t0) / self.dt + half) - half
+        is_due = leg.moving(lanes.state, lanes.t)
+
+        def time(clock: Array) -> Array:
+            later = jnp.where(clock == last, leg.stop, leg.t0 + clock * self.dt)
+            return jnp.where(is_due & ((clock > first) | (clock == last)), later, lanes.t)
+
+        def is_free(state: Blocks, clock: Array) -> Array:
+            return (clock < last) & ~leg.halted(state, time(clock))
+
+        def attempt(carry: Any, drawn: tuple[Array, Array]) -> tuple[Any, Any]:
+            (carried, clock, outbreak), (is_first, bits) = carry, drawn
+            state, words = ledger.state(carried), as_words(bits)
+            flows = leg.flows(state, time(clock))
+            share = uniform(words)
+            if not skips:
+                share /= jnp.abs(leaps.lane_total(flows)) * self.dt
+            choice = ledger.choose(flows, share)
+            chance = jnp.abs(choice.total) * self.dt
+            moving = is_free(state, clock) & choice.valid & (chance <= _CERTAIN)
+            if skips:
+                later = clock + jnp.where(is_first & pending, 0.5, _wait(words.first, chance))
+                fires = later <= jnp.minimum(last, np.finfo(float).max)
+                later = jnp.where(fires, later, later - 0.5)
+            else:
+                later, fires = clock + 1, share < 1
+            carried, emitted = ledger.enter(carried, choice, moving & fires)
+            outbreak = leg.note_peak(outbreak, state, time(clock))
+            return (carried, jnp.where(moving, later, clock), outbreak), emitted
+
+        (carried, clock, outbreak), emitted = jax.lax.scan(
+            attempt,
+            (ledger.opening(), first, lanes.outbreak),
+            (np.arange(length) == 0, bits_ahead(lanes, length)),
+            unroll=leg.tuning.fused,
+        )
+        state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
+        t, steps = time(clock), fired if skips else jnp.where(is_due, clock - first, 0)
+        # Only its rates keep a lane that is free to move from using the whole block.
+        refused = is_free(state, clock) & (steps < length)
+        status = leaps.fail(
+            lanes.status, refused & leaps.has_bad_rate(leg.flows(state, t)), Status.BAD_RATE
+        )
+        status = leaps.fail(status, refused, Status.STEP_TOO_LARGE)
+        # Traced times cannot be refused beforehand.
+        slack = 1e-6 + leaps.rounding(leg.stop, leg.t0) / self.dt
+        return lanes._replace(
+            t=t,
+            state=state,
+            events=tuple(map(operator.add, lanes.events, events)),
+            steps=lanes.steps + steps.astype(jnp.uint32),
+            status=leaps.fail(status, jnp.abs(unrounded - last) > slack, Status.BAD_INPUT),
+            memory=jnp.where(is_due, clock > last, pending),
+            outbreak=leg.note_peak(outbreak, state, t),
+        )
+
+
+def _wait(word: Array, chance: Array) -> Array:
+    """The steps up to and including the next event: geometric, and infinite at chance 0."""
+    # Single precision is enough for the ratio of the hazard to the chance, which tends to 1.
+    rough = jnp.clip(chance.astype(jnp.float32), 1e-10, 1)
+    ratio = -jnp.log1p(-rough) / rough
+    return jnp.floor(exponential(word) / (chance * ratio.astype(float))) + 1
