@@ -53,6 +53,10 @@ class Poisson:
         """The log-probability of the count `value`."""
         return _evaluate(_poisson, value, self.mean)
 
+    @staticmethod
+    def _sample(random: Any, size: tuple[int, ...], mean: Any) -> Any:
+        return random.poisson(mean, size)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -80,6 +84,11 @@ class NegativeBinomial:
     def log_prob(self, value: Any) -> Array:
         """The log-probability of the count `value`."""
         return _evaluate(_negative_binomial, value, self.mean, self.k)
+
+    @staticmethod
+    def _sample(random: Any, size: tuple[int, ...], mean: Any, k: Any) -> Any:
+        k = k.clip(max=_LARGEST_K)
+        return random.poisson(random.gamma(k, mean / k, size))
 
 
 @jax.tree_util.register_dataclass
@@ -115,6 +124,10 @@ class Binomial:
         """The log-probability of the count `value`."""
         return _evaluate(_binomial, value, self.n, self.p)
 
+    @staticmethod
+    def _sample(random: Any, size: tuple[int, ...], n: Any, p: Any) -> Any:
+        return random.binomial((n + random.random(size)).astype(int), p)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -140,6 +153,10 @@ class Normal:
     def log_prob(self, value: Any) -> Array:
         """The log-density at `value`."""
         return _evaluate(_normal, value, self.mean, self.sd)
+
+    @staticmethod
+    def _sample(random: Any, size: tuple[int, ...], mean: Any, sd: Any) -> Any:
+        return random.normal(mean, sd, size)
 
 
 def _evaluate(formula: Callable[..., Array], *arguments: Any) -> Array:

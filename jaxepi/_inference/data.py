@@ -1,0 +1,161 @@
+"""The tables that likelihoods take, checked and turned into arrays.
+
+A table is a DataFrame or a dict of columns, with an increasing `time`. NaN, None or pandas' NA
+marks a missing value. A list of tables holds independent outbreaks, each a *series*; `initial` and
+`t0` are then shared, or are lists too.
+
+A stratified observation `reports` is one column of arrays, or a column for each stratum, named
+`reports[child]` or `reports_child`.
+"""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxepi._base.errors import ModelError, suggestion
+from jaxepi._model.arrays import Strata
+from jaxepi._model.inputs import Initial, check_times
+
+
+class Series(NamedTuple):
+    times: np.ndarray
+    t0: float
+    initial: Initial
+    columns: dict[str, np.ndarray]
+    """The numeric columns other than `time`, over (row, ...)."""
+    others: tuple[str, ...]
+    """The columns of dates or text."""
+    label: str
+    """How errors name the table: "data" or "data[2]"."""
+
+
+class Column(NamedTuple):
+    values: np.ndarray
+    dims: tuple[str, ...]
+    """The dimensions after the rows."""
+    sources: tuple[str, ...]
+    """The table's columns that it was made from."""
+
+
+def read_series(data: Any, initial: Any, t0: Any) -> tuple[Series, ...]:
+    several = isinstance(data, list | tuple)
+    tables = list(data) if several else [data]
+    if not tables:
+        raise ModelError("data is an empty list. Give a table, or a list with one per outbreak.")
+
+    def for_each(value: Any, is_list: bool, what: str) -> list[Any]:
+        if is_list and len(value) != len(tables):
+            raise ModelError(
+                f"{what} has {len(value)} entries, and data {len(tables)} series. "
+                f"Give one {what} for all, or one for each."
+            )
+        return list(value) if is_list else [value] * len(tables)
+
+    initials = for_each(initial, isinstance(initial, list | tuple), "initial")
+    starts = for_each(t0, np.ndim(t0) > 0, "t0")
+    return tuple(
+        _series(table, initials[i], starts[i], f"data[{i}]" if several else "data")
+        for i, table in enumerate(tables)
+    )
+
+
+def _series(table: Any, initial: Initial, t0: Any, label: str) -> Series:
+    columns, others = read_columns(table, label)
+    if "time" in others:
+        raise ModelError(
+            f"The time column of {label} holds dates or text. Give numbers, such as the days "
+            "since the start, as je.read_data does."
+        )
+    if "time" not in columns:
+        raise ModelError(f"{label} has no 'time' column. {suggestion('time', [*columns, *others])}")
+    try:
+        times, t0 = check_times(columns.pop("time"), t0)
+    except ModelError as error:
+        raise ModelError(
+            f"In the time column of {label}: {str(error).replace('Use np.unique(times).', '')} "
+            "A table has one row for each time, in order; give several outbreaks as a list."
+        ) from None
+    if not callable(initial) and not isinstance(initial, Mapping):
+        raise ModelError(
+            f"initial must be a dict of counts or a function of p, not {initial!r:.60}."
+        )
+    return Series(
+        times, t0, initial if callable(initial) else dict(initial), columns, others, label
+    )
+
+
+def read_columns(table: Any, label: str) -> tuple[dict[str, np.ndarray], tuple[str, ...]]:
+    """Copies of a table's numeric columns as floats, and the names of the rest."""
+    if not isinstance(table, Mapping) and not hasattr(table, "columns"):
+        raise ModelError(
+            f"{label} must be a DataFrame or a dict of columns, not {table!r:.60}. "
+            "je.read_data(path) makes one from a file."
+        )
+    names = list(table if isinstance(table, Mapping) else table.columns)
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ModelError(f"{label} has two columns named {repeated[0]!r}. Rename one.")
+    found = {str(name): _numbers(table[name]) for name in names}
+    columns = {name: values for name, values in found.items() if values is not None}
+    lengths = {name: len(values) if values.ndim else None for name, values in columns.items()}
+    if len(set(lengths.values())) > 1 or not all(lengths.values()):
+        raise ModelError(
+            f"The columns of {label} must be lists of one length, and not empty. "
+            f"Their lengths are {lengths}."
+        )
+    return columns, tuple(name for name in found if name not in columns)
+
+
+def _numbers(column: Any) -> np.ndarray | None:
+    import pandas as pd
+
+    try:
+        values = np.asarray(column)
+        if values.dtype == object:
+            values = np.array(np.where(pd.isna(values), np.nan, values).tolist())
+    except ValueError:
+        return None
+    if values.dtype.kind not in "biuf":
+        return None
+    is_masked = np.ma.getmaskarray(column) if np.ma.isMaskedArray(column) else False
+    return np.where(is_masked, np.nan, values.astype(float))
+
+
+def find_column(series: Series, name: str, strata: Strata) -> Column:
+    """The values of `name`, from its own column or from one for each stratum."""
+    subsets = [dims for n in range(len(strata)) for dims in itertools.combinations(strata, n + 1)]
+    if name in series.columns:
+        values = series.columns[name]
+        fitting = [d for d in subsets if tuple(len(strata[dim]) for dim in d) == values.shape[1:]]
+        unnamed = tuple(f"{name}_{axis}" for axis in range(values.ndim - 1))
+        return Column(values, fitting[0] if len(fitting) == 1 else unnamed, (name,))
+    if name in series.others:
+        raise ModelError(
+            f"The column {name!r} of {series.label} holds text or dates. Give numbers, with NaN "
+            "where one is missing."
+        )
+    for dims, spell in itertools.product(reversed(subsets), (_bracketed, _joined)):
+        names = [spell(name, cell) for cell in itertools.product(*(strata[dim] for dim in dims))]
+        absent = [each for each in names if each not in series.columns]
+        if not absent:
+            stacked = np.stack([series.columns[each] for each in names], 1)
+            shape = [len(strata[dim]) for dim in dims]
+            return Column(stacked.reshape(len(stacked), *shape), dims, tuple(names))
+        if len(absent) < len(names):
+            raise ModelError(
+                f"{series.label} has columns for some strata of {name!r}, but none named "
+                f"{absent[0]!r}. Add it, with NaN if it was not observed."
+            )
+    raise ModelError(
+        f"{name!r} is observed, but {series.label} has no such column. "
+        + suggestion(name, series.columns)
+    )
+
+
+def _bracketed(name: str, cell: tuple[Any, ...]) -> str:
+    return f"{name}[{', '.join(map(str, cell))}]"
+
+
+def _joined(name: str, cell: tuple[Any, ...]) -> str:
+    return "_".join([name, *map(str, cell)])
