@@ -17,7 +17,7 @@ from ._exact.calls import extinction_time as extinction_time
 from ._exact.calls import final_size as final_size
 from ._exact.matrix import generator as generator
 from ._exact.calls import kolmogorov as kolmogorov
-from ._exact.calls import quasi_stationary as quasi_stationary
+from ._ensemble.quasi_stationary import quasi_stationary as quasi_stationary
 from ._inference.fit import Fit as Fit
 from ._inference.fit import fit as fit
 from ._inference.sensitivity import sensitivity as sensitivity

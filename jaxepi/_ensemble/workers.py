@@ -4,6 +4,7 @@ import os
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from queue import SimpleQueue
+from typing import Any
 
 import jax
 
@@ -11,7 +12,7 @@ from jaxepi._ensemble.chunks import Chunk
 from jaxepi._ensemble.study import Report, Study
 
 
-class _Stopped(Exception):
+class Stopped(Exception):
     """Unwinds a worker thread whose study has ended."""
 
 
@@ -19,18 +20,25 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def local_devices() -> list[Any]:
+    """The device of each thread that this machine can keep busy."""
+    devices = jax.local_devices()
+    count = max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
+    return [devices[thread % len(devices)] for thread in range(count)]
+
+
 class LocalWorkers:
     """A thread for each core or device. XLA runs a kernel's loop on one core, without the GIL."""
 
     def __init__(self, study: Study) -> None:
-        devices = jax.local_devices()
-        self.count = max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
+        devices = local_devices()
+        self.count = len(devices)
         self.ended_in: dict[Chunk, int] = {}
         """How many runs have ended in each chunk that is under way."""
         self._study, self._stopped = study, threading.Event()
         self._free_devices: SimpleQueue[jax.Device] = SimpleQueue()  # type: ignore[valid-type]
-        for thread in range(self.count):
-            self._free_devices.put(devices[thread % len(devices)])
+        for device in devices:
+            self._free_devices.put(device)
         self._pool = ThreadPoolExecutor(self.count, "jaxepi")
 
     def submit(self, chunk: Chunk) -> Future[Report]:
@@ -44,7 +52,7 @@ class LocalWorkers:
         def watch(ended: int) -> None:
             self.ended_in[chunk] = ended
             if self._stopped.is_set():
-                raise _Stopped
+                raise Stopped
 
         device = self._free_devices.get()
         try:
