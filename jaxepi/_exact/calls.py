@@ -14,10 +14,11 @@ from jaxepi._exact.arguments import check_limits, refuse_when
 from jaxepi._exact.extinction import extinction_moments
 from jaxepi._exact.final import final_size_law
 from jaxepi._exact.graph import MAX_STATES
+from jaxepi._exact.losses import FAINT
 from jaxepi._exact.moves import Rates
 from jaxepi._exact.quasi import quasi_stationary_law
 from jaxepi._exact.summary import Summary
-from jaxepi._exact.transient import FAINT, Law, Transient
+from jaxepi._exact.transient import Law, Transient
 from jaxepi._exact.truncation import Truncation
 from jaxepi._model.inputs import Initial, Params, bind, check_times
 from jaxepi._model.model import Model
@@ -78,10 +79,12 @@ def kolmogorov(
     while True:
         solution = Transient(problem, times, t0, dt, tol, max_states, rarity)
         summary, rarest = Summary(solution.rates, quantiles, joint), 1.0
-        with progress_bar(solution.horizon, "time" if dt is None else "steps", progress) as bar:
+        with progress_bar(
+            solution.losses.horizon, "time" if dt is None else "steps", progress
+        ) as bar:
             for t, law in zip(times, solution.laws(bar.update), strict=True):
                 summary.add(law, t)
-                if 0 < (alive := law.alive_mass.sum()) * 1e4 * tol < solution.doubt:
+                if 0 < (alive := law.alive_mass.sum()) * 1e4 * tol < solution.losses.doubt:
                     rarest = min(rarest, alive)
         if rarity < 1 or rarest == 1:
             break

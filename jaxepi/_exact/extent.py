@@ -8,13 +8,14 @@ import numpy as np
 
 from jaxepi._base.errors import ModelError
 from jaxepi._exact.graph import Chain, Inside, StateGraph, TooManyStates
-from jaxepi._exact.moves import ADVICE, Rates
+from jaxepi._exact.moves import Rates
 from jaxepi._model import events
 from jaxepi._model.arrays import as_array, check_mapping
+from jaxepi._model.counts import MAX_COUNT
 from jaxepi._model.structure import Structure
 
-SMALL = 2000
-_WALKERS, _LEAPS, _RESOLUTION = 128, 24, 100_000
+SMALL, WALKERS = 2000, 128
+_LEAPS, _DRIFT_STEPS, _RESOLUTION = 24, 100, 100_000
 
 
 class Extent(NamedTuple):
@@ -48,8 +49,8 @@ def _survey(
     rates_in: Callable[..., np.ndarray], changes: np.ndarray, start: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """Walk in long leaps, to see which moves happen and whether any stops short."""
-    random, walker = np.random.default_rng(0), np.arange(_WALKERS)
-    states = np.tile(start, (_WALKERS, 1))
+    random, walker = np.random.default_rng(0), np.arange(WALKERS)
+    states = np.tile(start, (WALKERS, 1))
     active, fenced = np.zeros(len(changes), bool), False
     for _ in range(_LEAPS):
         is_open = rates_in(states) > 0
@@ -57,7 +58,7 @@ def _survey(
         move = (is_open * random.random(is_open.shape)).argmax(0)
         change = changes[move] * is_open[move, walker][:, None]
         room = np.where(change < 0, states // np.maximum(-change, 1), np.inf).min(1)
-        length = (random.random(_WALKERS) * np.where(room < np.inf, room, 1)).astype(np.int64)
+        length = (random.random(WALKERS) * np.where(room < np.inf, room, 1)).astype(np.int64)
         last = states + length[:, None] * change
         goes_on = rates_in(last)[move, walker] > 0
         fenced |= bool((is_open[move, walker] & ~goes_on).any())
@@ -89,12 +90,32 @@ def _arrangements(counts: np.ndarray, leads_to: np.ndarray) -> float:
     return size
 
 
-def refuse_if_large(found: Extent, graph: StateGraph) -> None:
-    # The count can be a little high, so near the limit the search decides.
-    if 1.5 * graph.limit < found.size < math.inf and not found.fenced:
+def open_size(rates: Rates, start: np.ndarray, t: float, end: float) -> tuple[float, np.ndarray]:
+    """A low estimate of the states that an open population passes through, and a late state.
+
+    It follows the mean drift in steps, and counts the states within the noise of one step.
+    """
+    changes, state, size = rates.moves.changes.astype(float), start.astype(float), 1.0
+    for _ in range(_DRIFT_STEPS):
+        flow = np.nan_to_num(rates(state.round().astype(np.int64)[None], t)[:, 0])
+        drift = flow @ changes
+        pace = (np.maximum(flow @ (changes < 0), drift) / np.maximum(state, 3)).max()
+        if t >= end or not pace or size > 1e12 or state.max() > MAX_COUNT:
+            break
+        span = min(0.3 / pace, end - t)
+        noise = np.linalg.svd(np.sqrt(flow * span)[:, None] * changes, full_matrices=False)
+        widths = 1 + 8 * noise.S[:3]
+        travel = np.abs(noise.Vh[:3] @ drift * span / widths).max()
+        size = max(size, widths.prod() * (1 + travel))
+        state, t = np.maximum(state + drift * span, 0), t + span
+    return size, state
+
+
+def refuse_if_large(size: float, graph: StateGraph) -> None:
+    # The estimate can be a little high, so near the limit the search decides.
+    if size > 1.5 * graph.limit:
         raise TooManyStates(
-            f"This model has about {found.size:.2g} states, and max_states = "
-            f"{graph.max_states:,} allows it {graph.limit:,}. {ADVICE}"
+            f"This model needs about {size:.2g} states or more. {graph.describe_limit()}"
         )
 
 
@@ -103,7 +124,8 @@ def explore_if_bounded(graph: StateGraph) -> bool:
     if graph.explore(stop_at=min(SMALL, graph.limit // 4)):
         return True
     found = extent(graph.rates_in, graph.changes, graph.states(np.arange(1))[0])
-    refuse_if_large(found, graph)
+    if found.size < math.inf and not found.fenced:
+        refuse_if_large(found.size, graph)
     return found.size < math.inf and graph.explore()
 
 

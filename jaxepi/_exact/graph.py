@@ -33,6 +33,8 @@ class Chain(NamedTuple):
     """Over (move, state)."""
     targets: np.ndarray
     """Over (move, state): where the move leads, or -1 if out of the set or at rate zero."""
+    changes: np.ndarray
+    """Over (move, slot)."""
 
     def jumps(self, moves: np.ndarray | None = None) -> "csr_array":
         """The rates within the set, with sources as rows: of all moves, or of those marked."""
@@ -52,13 +54,13 @@ class Chain(NamedTuple):
         position = np.full(len(self.states) + 1, -1, np.int32)
         position[members] = np.arange(len(members))
         targets = position[self.targets.take(members, 1)]
-        return Chain(self.states[members], self.rates.take(members, 1), targets)
+        return Chain(self.states[members], self.rates.take(members, 1), targets, self.changes)
 
 
 class StateGraph:
     """The states found so far. A state is *expanded* once its rates and targets are known.
 
-    The distinct `roots` are numbered first, in order, and every other state is reachable from them.
+    The distinct `roots` are numbered first, in order. `explore` finds only reachable states.
     """
 
     def __init__(self, rates: Rates, roots: np.ndarray, max_states: int = MAX_STATES) -> None:
@@ -86,13 +88,34 @@ class StateGraph:
                 return False
             end = min(start + batch, self.size)
             ids = start + np.flatnonzero(~self.expanded[start:end])
-            self.expand(ids if inside is None else ids[inside(self.states(ids))])
+            first = self.size
+            found_by = self.expand(ids if inside is None else ids[inside(self.states(ids))])
+            self._follow_rays(np.arange(first, self.size), found_by)
             start = end
         return True
 
-    def expand(self, ids: np.ndarray) -> None:
+    def expand_around(self, ids: np.ndarray) -> None:
+        """Expand these states, and in few dimensions the whole tiles of the lattice that hold them.
+
+        That saves many small rounds, but brings in states that may not be reachable.
+        """
         if not len(ids := ids[~self.expanded[ids]]):
             return
+        basis, inverse, side, offsets = self.rates_in.moves.tiling
+        if side > 1 and self.size < self.limit // 2:
+            states = self.states(ids)
+            steps = np.floor((states - self._slots[:, 0]) @ inverse + 1e-6).astype(np.int64)
+            corners = states - steps % side @ basis
+            corners = corners[np.unique(keys_of(corners), return_index=True)[1]]
+            if len(corners) * len(offsets) < self.limit // 4:
+                tiles = (corners[:, None] + offsets).reshape(-1, states.shape[1])
+                ids = self._add(tiles[(tiles >= 0).all(1)])
+        self.expand(ids)
+
+    def expand(self, ids: np.ndarray) -> np.ndarray:
+        """Returns, for each new state, a move that found it."""
+        if not len(ids := ids[~self.expanded[ids]]):
+            return ids
         rates, first = self.rates_in(self.states(ids)), self.size
         move, column = np.nonzero(rates > 0)
         source = ids[column]
@@ -101,7 +124,7 @@ class StateGraph:
         targets = np.full(rates.shape, -1, np.int32)
         targets[move, column] = numbers
         self.rates[:, ids], self.targets[:, ids], self.expanded[ids] = rates, targets, True
-        self._follow_rays(np.arange(first, self.size), move[new])
+        return move[new]
 
     def _follow_rays(self, ids: np.ndarray, move: np.ndarray) -> None:
         """Repeat the moves that found new states, or a thin space would take a round a state."""
@@ -114,16 +137,16 @@ class StateGraph:
         passable = np.logical_and.accumulate(rates[move, np.arange(len(ids))] > 0, axis=1)
         self._add((points + change)[passable])
 
-    def _add(self, states: np.ndarray) -> None:
+    def _add(self, states: np.ndarray) -> np.ndarray:
         first = self.size
-        self._store(first, states[self._index.number(keys_of(states))[1]])
+        numbers, new = self._index.number(keys_of(states))
+        self._store(first, states[new])
+        return numbers
 
     def _store(self, first: int, states: np.ndarray) -> None:
         if self.size > self.limit:
-            weight = "" if self.limit == self.max_states else " allows for a model this wide"
             raise TooManyStates(
-                f"This model needs more than {self.limit:,} states, which is all that "
-                f"max_states = {self.max_states:,}{weight or ' allows'}. {ADVICE}"
+                f"This model needs over {self.limit:,} states. {self.describe_limit()}"
             )
         self._slots, self.rates, self.targets, self.expanded = (
             grown(array, self.size)
@@ -131,11 +154,17 @@ class StateGraph:
         )
         self._slots[:, first : self.size] = states.T
 
+    def describe_limit(self) -> str:
+        narrower = f", or {self.limit:,} states as wide as these" * (self.limit < self.max_states)
+        return f"The limit is max_states = {self.max_states:,}{narrower}. {ADVICE}"
+
     def chain(self, ids: np.ndarray | None = None) -> Chain:
         """The chain on these states, or on all the expanded ones. Their rates must be usable."""
         ids = np.flatnonzero(self.expanded) if ids is None else ids
         size = self.size
-        chain = Chain(self._slots[:, :size].T, self.rates[:, :size], self.targets[:, :size])
+        chain = Chain(
+            self._slots[:, :size].T, self.rates[:, :size], self.targets[:, :size], self.changes
+        )
         if len(ids) < size or (np.diff(ids) < 0).any():
             chain = chain.subset(ids)
         for bad in np.flatnonzero(np.isnan(chain.rates).any(0))[:1]:

@@ -43,6 +43,17 @@ class Moves:
             [np.full(item.block_shape, item.infected).ravel() for item in structure.compartments]
         )
 
+    @functools.cached_property
+    def tiling(self) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
+        """Independent moves, their pseudo-inverse, a tile's side in moves, and its states' offsets."""
+        basis = self.changes[:0]
+        for change in self.changes:
+            if len(basis) <= 3 and np.linalg.matrix_rank([*basis, change]) > len(basis):
+                basis = np.vstack([basis, change])
+        side = {1: 1024, 2: 32, 3: 8}.get(len(basis), 1)
+        steps = np.indices((side,) * len(basis)).reshape(len(basis), side ** len(basis))
+        return basis, np.linalg.pinv(basis), side, steps.T @ basis
+
 
 @functools.lru_cache(maxsize=64)
 def moves_of(structure: Structure, by_cases: bool = False) -> Moves:

@@ -8,10 +8,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxepi._base.compilation import tuned_jit
-from jaxepi._exact.propagator import Step, product, sources_of
+from jaxepi._exact.graph import Chain
+from jaxepi._exact.layout import lay_out
+from jaxepi._exact.propagator import Step
+from jaxepi._model.events import add_up
 
-# The columns in one pass of the CPU's inner loop, which runs only over those in use.
-_CHUNK = 1024
+# The entries in one pass of the CPU's inner loop, which runs only over those in use.
+_CHUNK = 2048
 _DENSE_STATES = 1500
 
 
@@ -28,23 +31,41 @@ def padded(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
     return result
 
 
+def _product(step: Step, vector: Array, own: Array) -> Array:
+    """Some blocks of `vector @ P`. Each block has one source for each move, where its slice starts."""
+    slices = lax.GatherDimensionNumbers((1,), (), (0,))
+    arriving = (
+        chances
+        * lax.gather(
+            vector.ravel(), starts[:, None], slices, own.shape[1:], mode="promise_in_bounds"
+        )
+        for chances, starts in zip(step.arrive, step.sources, strict=True)
+    )
+    return step.stay * own + add_up(arriving)
+
+
 def horner(step: Step, vector: Array, used: Array, mean: Array, pairs: Array, chunk: int) -> Array:
-    """The mixture of `propagator`, of `2 * pairs` products. An infinite `mean` gives the last."""
+    """The mixture of `propagator`, of `2 * pairs` products. An infinite `mean` gives the last.
+
+    Vectors are over (block, entry). Only the first `used` blocks count, `chunk` at a time.
+    """
 
     def term(partial: Array, into: Array, weight: Array) -> Array:
         if chunk >= len(vector):
-            return weight * vector + product(step, partial)
+            return weight * vector + _product(step, partial, partial)
 
-        def columns(index: Array, into: Array) -> Array:
-            start = (index * chunk,)
+        def blocks(index: Array, into: Array) -> Array:
+            start = index * chunk
 
             def part(array: Array) -> Array:
-                return lax.dynamic_slice(array, start, (chunk,), allow_negative_indices=False)
+                return lax.dynamic_slice_in_dim(array, start, chunk, allow_negative_indices=False)
 
-            new = weight * part(vector) + product(jax.tree.map(part, step), partial, part(partial))
-            return lax.dynamic_update_slice(into, new, start, allow_negative_indices=False)
+            new = weight * part(vector) + _product(jax.tree.map(part, step), partial, part(partial))
+            return lax.dynamic_update_slice_in_dim(
+                into, new, start, 0, allow_negative_indices=False
+            )
 
-        return lax.fori_loop(0, -(-used // chunk), columns, into)
+        return lax.fori_loop(0, -(-used // chunk), blocks, into)
 
     # Two terms a turn let two buffers take turns without a copy.
     def two_terms(done: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -76,21 +97,35 @@ def poisson_cut(mean: float, tail: float) -> tuple[int, float]:
 
 
 class Uniformised:
-    """The matrix `P = I + Q / speed` of rates and targets over (move, state), on the device."""
+    """The matrix `P = I + Q / speed` of a chain, on the device."""
 
-    def __init__(self, rates: np.ndarray, targets: np.ndarray, speed: float) -> None:
-        self.size, self.speed, self.targets = rates.shape[1], speed, targets
-        self.chances = rates / speed
+    def __init__(self, chain: Chain, speed: float) -> None:
+        self.size, self.speed, self.targets = len(chain.states), speed, chain.targets
+        self.chances = chain.rates / speed
         self.stay = np.maximum(1 - self.chances.sum(0), 0)
+        self.position, used, self.block = lay_out(chain)
+        # The loop over chunks skips the padding, so on a CPU a few sizes serve for all.
         on_cpu = jax.default_backend() == "cpu"
-        self.capacity = padded_size(self.size, 32 if on_cpu else 4)
-        self.chunk = _CHUNK if on_cpu else self.capacity
-        sources = sources_of(targets)
-        arrive = [
-            row.take(ids) * (ids >= 0) for row, ids in zip(self.chances, sources, strict=True)
-        ]
-        step = Step(self.stay, tuple(arrive), tuple(np.maximum(sources, 0).astype(np.uint32)))
-        self.step = jax.device_put(jax.tree.map(lambda part: padded(part, self.capacity), step))
+        self.capacity = padded_size(used, 32 if on_cpu else 4)
+        self.used, self.chunk = (
+            size // self.block for size in (used, _CHUNK if on_cpu else self.capacity)
+        )
+        arrive, sources = [], []
+        for chances, targets in zip(self.chances, self.targets, strict=True):
+            linked = np.flatnonzero(targets >= 0)
+            landing = self.position.take(targets.take(linked))
+            arrive.append(self._spread(chances.take(linked), landing))
+            sources.append(np.zeros(self.capacity // self.block, np.uint32))
+            lane = landing & (self.block - 1)
+            sources[-1][landing // self.block] = self.position.take(linked) - lane
+        self.step = jax.device_put(Step(self._spread(self.stay, self.position), arrive, sources))
+
+    def _spread(self, values: np.ndarray, position: np.ndarray) -> np.ndarray:
+        # JAX takes over an array that starts on a cache line without copying it.
+        memory = np.zeros(self.capacity + 8)
+        spread = memory[-memory.ctypes.data % 64 // 8 :][: self.capacity]
+        spread[position] = values
+        return spread.reshape(-1, self.block)
 
     def affordable_terms(self) -> float:
         """As many as take a fraction of a second, so that Ctrl-C is heard."""
@@ -118,9 +153,9 @@ class Uniformised:
         return one_step(vector, self.chances, self.targets) if steps % 2 else vector
 
     def _run(self, vector: np.ndarray, mean: float, pairs: int) -> np.ndarray:
-        vector = padded(vector, self.capacity)
-        result = _horner(self.step, vector, self.size, float(mean), pairs, chunk=self.chunk)
-        return np.array(np.asarray(result)[: self.size])
+        vector = self._spread(vector, self.position)
+        result = _horner(self.step, vector, self.used, float(mean), pairs, chunk=self.chunk)
+        return np.asarray(result).take(self.position)
 
     def _dense(self) -> np.ndarray:
         matrix = np.diag(self.stay)

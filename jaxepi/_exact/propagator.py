@@ -57,10 +57,10 @@ def take(vector: Array, ids: Array) -> Array:
     return vector.at[ids].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def product(step: Step, vector: Array, own: Array | None = None) -> Array:
-    """`vector @ P`. For only some columns of P, `own` is that part of `vector`."""
+def product(step: Step, vector: Array) -> Array:
+    """`vector @ P`."""
     arriving = (step.arrive[m] * take(vector, step.sources[m]) for m in range(len(step.arrive)))
-    return step.stay * (vector if own is None else own) + add_up(arriving)
+    return step.stay * vector + add_up(arriving)
 
 
 def last_term(mean: Any, tail: float) -> Array:

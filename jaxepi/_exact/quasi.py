@@ -149,7 +149,7 @@ def _by_products(chain: Chain, guess: np.ndarray, accuracy: float, tick: Tick) -
     from scipy.sparse.linalg import LinearOperator, eigs
 
     leaving, size = chain.leak(), len(guess)
-    matrix = Uniformised(chain.rates, chain.targets, 1.02 * chain.rates.sum(0).max())
+    matrix = Uniformised(chain, 1.02 * chain.rates.sum(0).max())
     steps = int(min(matrix.affordable_terms(), 64)) // 2 * 2
 
     def advance(vector: np.ndarray) -> np.ndarray:

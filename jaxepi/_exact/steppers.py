@@ -4,11 +4,12 @@ A stepper counts time on its own clock: the model's, or in discrete time the num
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxepi._exact.graph import StateGraph
+from jaxepi._exact.graph import Chain, StateGraph
 from jaxepi._exact.moves import Rates, check_dt
 from jaxepi._exact.products import Uniformised, one_step, padded
 from jaxepi._exact.window import Window
@@ -18,10 +19,12 @@ class Advance(NamedTuple):
     mass: np.ndarray
     span: float
     """How far the clock moved, which may be less than asked."""
-    left_out: float = 0.0
-    """The share of the mass that a truncated series misses."""
-    error: float = 0.0
-    """An estimate of any further error."""
+    lost: float = 0.0
+    """The share of the mass that a truncated series misses, with any estimated error."""
+
+
+Tail = Callable[[float], float]
+"""The share of the mass that the series may miss, in a step of a given length."""
 
 
 class Possible(Rates):
@@ -54,18 +57,19 @@ class Stepper:
             self.rates.refuse(window.states[np.isnan(total).argmax()])
         check_dt(self.dt, fastest, " in the states reached so far")
         speed = max(fastest, 1e-200) if self.dt is None else 1 / self.dt
-        self.matrix = Uniformised(padded(rates, len(window.ids)), window.targets, speed)
+        states, rates = graph.states(window.ids), padded(rates, len(window.ids))
+        self.matrix = Uniformised(Chain(states, rates, window.targets, graph.changes), speed)
 
-    def advance(self, mass: np.ndarray, clock: float, span: float, budget: float) -> Advance:
+    def advance(self, mass: np.ndarray, clock: float, span: float, tail: Tail) -> Advance:
         matrix = self.matrix
         speed = matrix.speed if self.dt is None else 1.0
         if not matrix.prefers_squaring(speed * span):
             span = min(span, math.floor(matrix.affordable_terms()) / speed)
         if self.dt is not None:
             return Advance(matrix.power(mass, round(span)), span)
-        if speed * span < budget:
+        if speed * span < tail(span):
             return Advance(mass * math.exp(-speed * span), span, -math.expm1(-speed * span))
-        mass, left_out = matrix.mixture(mass, speed * span, budget)
+        mass, left_out = matrix.mixture(mass, speed * span, tail(span))
         return Advance(mass, span, left_out)
 
 
@@ -91,7 +95,7 @@ class VaryingSteps(Stepper):
     def enter(self, graph: StateGraph, window: Window) -> None:
         self.window = window
 
-    def advance(self, mass: np.ndarray, clock: float, span: float, budget: float) -> Advance:
+    def advance(self, mass: np.ndarray, clock: float, span: float, tail: Tail) -> Advance:
         window = self.window
         steps = int(min(span, max(2**16 // window.inner, 1), 256))
         times = np.array([self.time(clock + step) for step in range(steps)])

@@ -6,7 +6,7 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from jaxepi._base.errors import ModelError
-from jaxepi._exact.extent import explore_if_bounded
+from jaxepi._exact.extent import explore_if_bounded, open_size, refuse_if_large
 from jaxepi._exact.graph import Chain, StateGraph, TooManyStates
 from jaxepi._exact.linear import reachable
 from jaxepi._exact.moves import Rates, as_row, check_dt
@@ -44,6 +44,11 @@ class Truncation:
             self.refuse_uncertain("no transition lowers the number infected")
         self.graph = StateGraph(self.rates, self.start[None], max_states)
         self.complete = explore_if_bounded(self.graph)
+        if not self.complete:
+            size, late = open_size(self.rates, self.start, 0.0, math.inf)
+            if size > self.graph.limit:
+                self._refuse_explosion(late)
+                refuse_if_large(size, self.graph)
         self.faces = np.vstack([np.eye(len(infected)), infected, np.ones(len(infected))])
         # Many slots allow only a small margin in each.
         margin = _FIRST_MARGIN if len(infected) <= 3 else 4

@@ -6,7 +6,6 @@ whose terms obey `(k + 1) v[k + 1] = sum_j v[k - j] B[j]`, where `B[j]` are the 
 """
 
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +15,11 @@ from numpy.polynomial import Chebyshev, Polynomial, chebyshev
 
 from jaxepi._base.compilation import tuned_jit
 from jaxepi._exact.graph import StateGraph
+from jaxepi._exact.losses import Losses
 from jaxepi._exact.moves import Rates
 from jaxepi._exact.products import padded, padded_size
 from jaxepi._exact.propagator import sources_of, take
-from jaxepi._exact.steppers import Advance, VaryingSteps
+from jaxepi._exact.steppers import Advance, Tail, VaryingSteps
 from jaxepi._exact.window import Window
 from jaxepi._model.events import add_up
 
@@ -59,13 +59,11 @@ _series = tuned_jit(series)
 
 
 class VaryingRates(VaryingSteps):
-    def __init__(
-        self, rates: Rates, t0: float, horizon: float, error_budget: Callable[[float], float]
-    ) -> None:
+    def __init__(self, rates: Rates, t0: float, losses: Losses) -> None:
         super().__init__(rates, t0, None)
-        self.error_budget = error_budget
+        self.losses = losses
         # Short steps keep the probes close enough to see a brief pulse.
-        self.longest = self.trial = horizon / 16
+        self.longest = self.trial = losses.horizon / 16
 
     def enter(self, graph: StateGraph, window: Window) -> None:
         self.window, self.capacity = window, padded_size(len(window.ids) + 1, 4)
@@ -74,7 +72,7 @@ class VaryingRates(VaryingSteps):
             padded(sources % self.capacity, self.capacity, self.capacity - 1).astype(np.uint32)
         )
 
-    def advance(self, mass: np.ndarray, clock: float, span: float, budget: float) -> Advance:
+    def advance(self, mass: np.ndarray, clock: float, span: float, tail: Tail) -> Advance:
         asked, states = span, self.window.states
         shortest = 8 * np.spacing(abs(clock) + span)
         span = span / math.ceil(span / max(self.trial, shortest))
@@ -83,7 +81,7 @@ class VaryingRates(VaryingSteps):
             np.cumsum(weights), np.linspace(0.001, 0.999, _PROBED_STATES) * weights.sum()
         )
         while True:
-            allowed = math.inf if span <= shortest else self.error_budget(span)
+            allowed = math.inf if span <= shortest else self.losses.share(span) / 5
             error = self._fit(states[likely], clock, span, _PROBES)[1].mean()
             if error <= allowed:
                 powers, errors = self._fit(states, clock, span, _CHECKS)
@@ -93,7 +91,7 @@ class VaryingRates(VaryingSteps):
                 if excess > 1 and span > shortest:
                     span *= 0.9 / min(excess, 16)
                     continue
-                result = self._sum(powers, mass, mean, budget / 16)
+                result = self._sum(powers, mass, mean, tail(span) / 16)
                 error = max(error, errors @ weights, errors @ self._weights(result))
                 if error <= allowed:
                     break
@@ -102,7 +100,7 @@ class VaryingRates(VaryingSteps):
             growth = min((allowed / max(error, 1e-300)) ** (1 / _DEGREE), 1 / max(excess, 0.25))
             self.trial = min(span * max(0.9 * growth, 1), self.longest)
         negative = -result[result < 0].sum()
-        return Advance(np.maximum(result, 0), span, budget / 16, error + negative)
+        return Advance(np.maximum(result, 0), span, tail(span) + error + negative)
 
     def _weights(self, mass: np.ndarray) -> np.ndarray:
         """The law, averaged with that given non-extinction, which has to be as accurate."""

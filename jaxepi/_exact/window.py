@@ -60,7 +60,7 @@ def widen(
     layer = 0
     while len(seeds):
         layer += 1
-        graph.expand(seeds)
+        graph.expand_around(seeds)
         included = grown(included, graph.size + 1)
         targets = graph.targets.take(seeds, 1)
         is_out = ~included.take(targets) & (targets >= 0)
@@ -74,13 +74,10 @@ def widen(
             )
         rates = rates_of(seeds)
         is_out &= rates > 0
-        onward = (rates * is_out).sum(0)
-        # Mass inside keeps coming back to the edge, to try again.
-        share = (
-            span
-            if layer == 1
-            else 1 / np.maximum(np.maximum(onward, rates.sum(0) - onward), layer / span)
-        )
+        onward, total = (rates * is_out).sum(0), rates.sum(0)
+        # Of what moves back, about half comes again; and mass inside tries all the while.
+        leaving = np.sqrt(total * np.maximum(onward, total - onward))
+        share = span if layer == 1 else 1 / np.maximum(leaving, layer / span)
         seeds, inverse = np.unique(targets[is_out], return_inverse=True)
         mass = np.bincount(inverse, (rates * (mass * share))[is_out], len(seeds))
         if layer > layers:
