@@ -1,0 +1,138 @@
+"""Leaps at national sizes. The peers take the same steps, and save the same daily outputs."""
+
+# The generator that Numba compiles in, with a state for each thread, is the legacy one.
+# ruff: noqa: NPY002
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+
+import jaxepi as je
+from benchmarks import populations
+from benchmarks.harness import CORES, Row, speedup, timed
+
+DAYS, STEPS_A_DAY, R0, SIGMA, GAMMA, SEEDS = 200, 4, 2.5, 0.25, 0.2, 10
+DT = 1 / STEPS_A_DAY
+ONSET, RECOVERY = -np.expm1(-SIGMA * DT), -np.expm1(-GAMMA * DT)
+# The numbers in each of NumPy's arrays: enough to hide Python, and few enough for the cache.
+NUMPY_BLOCK = 8192
+
+
+class Country(NamedTuple):
+    sizes: np.ndarray
+    pressure: np.ndarray
+    """Entry [j, i] is the hazard that one infective of group j puts on a person of group i."""
+
+
+def numpy_seir(country: Country, runs: int) -> np.ndarray:
+    groups = len(country.sizes)
+    paths = np.zeros((DAYS + 1, 7, runs, groups), np.int64)
+
+    def fill(out: np.ndarray) -> None:
+        generator = np.random.default_rng()
+        out[0, 0], out[0, 2] = country.sizes - SEEDS, SEEDS
+        s, e, i, r = out[0, :4].copy()
+        for day in out[1:]:
+            for _ in range(STEPS_A_DAY):
+                # einsum keeps to this thread, where a BLAS product would start more.
+                hazard = np.einsum("rj,ji->ri", i.astype(float), country.pressure)
+                infected = generator.binomial(s, -np.expm1(-DT * hazard))
+                onset, recovered = generator.binomial(e, ONSET), generator.binomial(i, RECOVERY)
+                s -= infected
+                e += infected - onset
+                i += onset - recovered
+                r += recovered
+                day[4] += infected
+                day[5] += onset
+                day[6] += recovered
+            day[0], day[1], day[2], day[3] = s, e, i, r
+
+    blocks = CORES * max(round(runs * groups / NUMPY_BLOCK / CORES), 1)
+    with ThreadPoolExecutor(CORES) as pool:
+        list(pool.map(fill, np.array_split(paths, blocks, axis=2)))
+    return paths
+
+
+@numba.njit(parallel=True, error_model="numpy")
+def _fill_with_numba(sizes: np.ndarray, pressure: np.ndarray, paths: np.ndarray) -> None:
+    groups = len(sizes)
+    for run in numba.prange(len(paths)):
+        out, hazard = paths[run], np.empty(groups)
+        out[0, 0], out[0, 2] = sizes - SEEDS, SEEDS
+        for day in range(1, DAYS + 1):
+            x = out[day]
+            for compartment in range(4):
+                for group in range(groups):
+                    x[compartment, group] = out[day - 1, compartment, group]
+            for _ in range(STEPS_A_DAY):
+                hazard[:] = 0
+                for source in range(groups):
+                    for group in range(groups):
+                        hazard[group] += pressure[source, group] * x[2, source]
+                for group in range(groups):
+                    infected = np.random.binomial(x[0, group], -np.expm1(-DT * hazard[group]))
+                    onset = np.random.binomial(x[1, group], ONSET)
+                    recovered = np.random.binomial(x[2, group], RECOVERY)
+                    for step, moved in enumerate((infected, onset, recovered)):
+                        x[step, group] -= moved
+                        x[step + 1, group] += moved
+                        x[4 + step, group] += moved
+
+
+def numba_seir(country: Country, runs: int) -> np.ndarray:
+    # NumPy asks for huge pages, which Numba's own allocator does not.
+    paths = np.zeros((runs, DAYS + 1, 7, len(country.sizes)), np.int64)
+    _fill_with_numba(country.sizes, country.pressure, paths)
+    return paths
+
+
+def against_peers(
+    workload: str, problem: tuple[Any, ...], country: Country, runs: int, target: str
+) -> Row:
+    method, days = je.ChainBinomial(DT), range(DAYS + 1)
+    ours = timed(lambda: je.simulate(*problem, days, runs=runs, method=method, progress=False))
+    peers = {
+        "NumPy on threads": timed(lambda: numpy_seir(country, runs), repeats=2),
+        "Numba": timed(lambda: numba_seir(country, runs), repeats=2),
+    }
+    fastest = min(peers, key=peers.__getitem__)
+    workload = f"ChainBinomial({DT}), {workload}, {DAYS} days, {runs:,} runs"
+    return speedup(workload, ours, fastest, peers[fastest], target)
+
+
+def one_group(runs: int) -> Row:
+    size, beta = 10**6, R0 * GAMMA
+    params = {"beta": beta, "sigma": SIGMA, "gamma": GAMMA, "N": size}
+    problem = je.models.seir(), params, {"S": size - SEEDS, "I": SEEDS}
+    country = Country(np.array([size]), np.array([[beta / size]]))
+    return against_peers("SEIR, N = 1e6", problem, country, runs, "3; aim 6")
+
+
+def age_groups(runs: int) -> Row:
+    contacts, sizes = populations.contact_matrix(), populations.population()
+    beta = R0 * GAMMA / np.abs(np.linalg.eigvals(contacts)).max()
+    params = {"beta": beta, "sigma": SIGMA, "gamma": GAMMA, "C": contacts, "N": sizes}
+    initial = {"S": sizes - SEEDS, "I": np.full(len(sizes), SEEDS)}
+    problem = je.models.age_seir(range(len(sizes))), params, initial
+    country = Country(sizes.astype(np.int64), np.ascontiguousarray((beta * contacts / sizes).T))
+    workload = f"SEIR, {len(sizes)} age groups of 82 million ({populations.SOURCE})"
+    return against_peers(workload, problem, country, runs, "3")
+
+
+def adaptive(runs: int) -> Row:
+    problem = je.models.sir(), {"beta": 2, "gamma": 1, "N": 1e6}, {"S": 999_999, "I": 1}
+    ours, exact = (
+        timed(lambda m=method: je.outbreaks(*problem, runs=runs, method=m, progress=False), 1)  # type: ignore[misc]
+        for method in (je.TauLeap(), je.Gillespie())
+    )
+    workload = f"TauLeap(), SIR, N = 1e6, one infective, {runs:,} runs"
+    return speedup(workload, ours, "our Gillespie", exact, "20")
+
+
+def measure(quick: bool) -> Iterator[Row]:
+    yield one_group(4_000 if quick else 50_000)
+    yield age_groups(400 if quick else 4_000)
+    yield adaptive(200 if quick else 8_000)
