@@ -6,7 +6,6 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -17,10 +16,11 @@ from jaxepi._model import effects
 from jaxepi._model.inputs import steps_on_grid
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
-from jaxepi._random.streams import exponential, uniform
+from jaxepi._random.streams import Words, exponential, uniform
 from jaxepi._simulation import leaps
+from jaxepi._simulation.event_loop import scan_block
 from jaxepi._simulation.fixed_steps import FixedStepMethod
-from jaxepi._simulation.gillespie import as_words, bits_ahead, events_to_extinction
+from jaxepi._simulation.gillespie import events_to_extinction
 from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg, Stepper
 
@@ -116,9 +116,9 @@ class _Chain(Stepper):
         def is_free(state: Blocks, clock: Array) -> Array:
             return (clock < last) & ~leg.halted(state, time(clock))
 
-        def attempt(carry: Any, drawn: tuple[Array, Array]) -> tuple[Any, Any]:
-            (carried, clock, outbreak), (is_first, bits) = carry, drawn
-            state, words = ledger.state(carried), as_words(bits)
+        def attempt(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
+            carried, clock, outbreak = carry
+            state = ledger.state(carried)
             flows = leg.flows(state, time(clock))
             share = uniform(words)
             if not skips:
@@ -136,11 +136,8 @@ class _Chain(Stepper):
             outbreak = leg.note_peak(outbreak, state, time(clock))
             return (carried, jnp.where(moving, later, clock), outbreak), emitted
 
-        (carried, clock, outbreak), emitted = jax.lax.scan(
-            attempt,
-            (ledger.opening(), first, lanes.outbreak),
-            (np.arange(length) == 0, bits_ahead(lanes, length)),
-            unroll=leg.tuning.fused,
+        (carried, clock, outbreak), emitted = scan_block(
+            leg, lanes, attempt, (ledger.opening(), first, lanes.outbreak)
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         t, steps = time(clock), fired if skips else jnp.where(is_due, clock - first, 0)

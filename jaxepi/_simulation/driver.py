@@ -109,26 +109,29 @@ class Driver:
         coming = jnp.asarray(next_at)[lanes.agenda.upcoming]
         return extinct & ((coming > goal) | (coming == np.inf))
 
+    def leg(self, course: Course, lanes: Lanes, goal: Array) -> Leg:
+        """The stretch up to each lane's `goal`, or its barrier if that comes first."""
+        barrier, held = self.barrier(lanes), lanes.agenda.held if lanes.agenda else ()
+
+        def halted(state: Blocks, t: Array) -> Array:
+            reasons = [self._has_turned(course, state, t, held)]
+            if lanes.outbreak is not None:
+                alive = total_infected(self.system.structure, state) > 0
+                reasons.append(alive != (lanes.outbreak.extinct_at == np.inf) if held else ~alive)
+            return _any(reasons)
+
+        stop = jnp.minimum(goal, barrier)
+        return Leg(self.system, self.tuning, course.params, course.t0, stop, barrier, held, halted)
+
     def turn(self, course: Course, lanes: Lanes, goal: Array, busy: Array) -> tuple[Lanes, Array]:
         """Advance the `busy` lanes by one block, and tell which have now arrived at `goal`."""
         busy = busy & (lanes.status == Status.OK)
         may_move = busy & ~self.is_over(lanes, goal) if self.to_extinction else busy
-        barrier, start = self.barrier(lanes), lanes
-        held = lanes.agenda.held if lanes.agenda else ()
-
-        def halted(state: Blocks, t: Array) -> Array:
-            reasons = [self._has_turned(course, state, t, held)]
-            if start.outbreak is not None:
-                alive = total_infected(self.system.structure, state) > 0
-                reasons.append(alive != (start.outbreak.extinct_at == np.inf) if held else ~alive)
-            return _any(reasons)
-
-        stop = jnp.where(may_move, jnp.minimum(goal, barrier), -np.inf)
-        leg = Leg(self.system, self.tuning, course.params, course.t0, stop, barrier, held, halted)
+        leg = self.leg(course, lanes, jnp.where(may_move, goal, -np.inf))
         lanes = self.stepper.advance(leg, lanes)
         lanes = _fail(lanes, lanes.steps > course.max_events, Status.EVENT_LIMIT)
         if lanes.agenda is not None:
-            now = jnp.minimum(lanes.t, jnp.minimum(goal, barrier))
+            now = jnp.minimum(lanes.t, jnp.minimum(goal, leg.barrier))
             lanes = self._keep_agenda(course, leg, lanes, now, busy & (lanes.status == Status.OK))
         if lanes.outbreak is not None:
             alive = total_infected(self.system.structure, lanes.state) > 0

@@ -2,10 +2,9 @@
 
 import operator
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,9 +12,11 @@ from jax import Array
 from jaxepi._base.status import Status
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
-from jaxepi._random.streams import Words, exponential, threefry, uniform
+from jaxepi._random.streams import Words, exponential, uniform
+from jaxepi._simulation.event_loop import scan_block
 from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg, Method, Stepper
+from jaxepi._simulation.thinning import Thinning
 
 
 @dataclass(frozen=True)
@@ -38,16 +39,16 @@ class Gillespie(Method):
 
     def _stepper(self, system: System) -> Stepper:
         if system.rates_read_time or system.conditions_read_time:
-            from jaxepi._simulation.thinning import Thinning  # It imports this module.
-
             return Thinning()
         return _Direct()
 
-    def _explain(self, system: System, state: Blocks, params: Mapping[str, Any], t: float) -> str:
+    def _explain(
+        self, system: System, state: Blocks, params: Mapping[str, Any], t: float
+    ) -> tuple[str, str]:
         return (
             "a rate passed the bound found for it, or a rate or a condition could not be bounded "
-            "over even the shortest time. Simplify how the model reads t, or tabulate that part "
-            "and use jnp.interp"
+            "over even the shortest time",
+            "Simplify how the model reads t, or tabulate that part and use jnp.interp.",
         )
 
     def _steps_to_extinction(self, system: System, population: float) -> float:
@@ -57,17 +58,6 @@ class Gillespie(Method):
 def events_to_extinction(system: System, population: float) -> float:
     """Ample for all to pass through every compartment, yet reached in seconds if endemic."""
     return 1e7 + 2 * population * sum(item.stages for item in system.structure.compartments)
-
-
-def bits_ahead(lanes: Lanes, length: int) -> Array:
-    """The 64 bits of each lane's next `length` events. One array is one pass on the CPU."""
-    key = Words(*(word[None] for word in lanes.key))
-    bits = threefry(key, lanes.steps[None] + jnp.arange(length, dtype=jnp.uint32)[:, None], 0)
-    return (bits.first.astype(jnp.uint64) << np.uint64(32)) | bits.second.astype(jnp.uint64)
-
-
-def as_words(bits: Array) -> Words:
-    return Words((bits >> np.uint64(32)).astype(jnp.uint32), bits.astype(jnp.uint32))
 
 
 class _Direct(Stepper):
@@ -83,12 +73,14 @@ class _Direct(Stepper):
         return lanes._replace(steps=lanes.steps + lanes.memory, memory=jnp.zeros_like(lanes.memory))
 
     def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
-        length = leg.block
+        # An event at the very time of a save shows in it.
+        just_after = jnp.where(leg.stop < leg.barrier, jnp.nextafter(leg.stop, np.inf), leg.stop)
+        leg, length = replace(leg, stop=just_after), leg.block
         ledger = open_ledger(leg.system.structure, lanes.state, length)
 
-        def attempt(carry: Any, drawn: tuple[Array, Array]) -> tuple[Any, Any]:
-            (carried, t, outbreak), (is_first, bits) = carry, drawn
-            state, words = ledger.state(carried), as_words(bits)
+        def attempt(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
+            carried, t, outbreak = carry
+            state = ledger.state(carried)
             choice = ledger.choose(leg.flows(state, t), uniform(words))
             moving = leg.moving(state, t) & choice.valid
             # abs, since a total of -0.0 would give a wait of -inf.
@@ -97,11 +89,8 @@ class _Direct(Stepper):
             carried, emitted = ledger.enter(carried, choice, moving & (later < leg.stop))
             return (carried, later, leg.note_peak(outbreak, state, t)), emitted
 
-        (carried, t, outbreak), emitted = jax.lax.scan(
-            attempt,
-            (ledger.opening(), lanes.t, lanes.outbreak),
-            (np.arange(length) == 0, bits_ahead(lanes, length)),
-            unroll=leg.tuning.fused,
+        (carried, t, outbreak), emitted = scan_block(
+            leg, lanes, attempt, (ledger.opening(), lanes.t, lanes.outbreak)
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         # Only a bad rate keeps a lane that is free to move from using the whole block.

@@ -11,7 +11,6 @@ import operator
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,8 +19,8 @@ from jaxepi._base.status import Status
 from jaxepi._model.events import add_up, sum_axes
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
-from jaxepi._random.streams import exponential, uniform
-from jaxepi._simulation.gillespie import as_words, bits_ahead
+from jaxepi._random.streams import Words, exponential, uniform
+from jaxepi._simulation.event_loop import scan_block
 from jaxepi._simulation.intervals import bounds, evaluate
 from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg, Stepper
@@ -58,12 +57,12 @@ class Thinning(Stepper):
         return lanes._replace(memory=lanes.memory._replace(spacing=spacing))
 
     def advance(self, leg: Leg, lanes: Lanes) -> Lanes:
-        length = leg.tuning.block
+        length = leg.block
         ledger = open_ledger(leg.system.structure, lanes.state, length)
 
-        def step(carry: Any, bits: Array) -> tuple[Any, Any]:
+        def step(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
             carried, t, window, spacing, steps, outbreak = carry
-            state, words = ledger.state(carried), as_words(bits)
+            state = ledger.state(carried)
             flows = _flows(leg, state, t)
             chance = jnp.abs(_total(flows)) * spacing
             share = uniform(words) / chance
@@ -85,11 +84,11 @@ class Thinning(Stepper):
             ), emitted
 
         memory, no_steps = lanes.memory, jnp.zeros_like(lanes.steps)
-        (carried, t, window, spacing, steps, outbreak), emitted = jax.lax.scan(
+        (carried, t, window, spacing, steps, outbreak), emitted = scan_block(
+            leg,
+            lanes,
             step,
             (ledger.opening(), lanes.t, memory.window, memory.spacing, no_steps, lanes.outbreak),
-            bits_ahead(lanes, length),
-            unroll=leg.tuning.fused,
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         has_stalled = (fired == 0) & (t - lanes.t <= 8 * length * _least_window(t))
