@@ -1,0 +1,91 @@
+"""The figure that `jaxepi run --plot` draws: a panel for each main variable."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxepi import plot
+from jaxepi._cli.report import Outcome, statistics_of
+from jaxepi.plot import _style
+from jaxepi.plot._results import MAX_CURVES
+
+Panel = Callable[..., object]
+_PANEL_INCHES = (4.8, 3.4)
+_MOST_PANELS = 12
+
+
+def figure_of(panels: list[Panel], title: str) -> Figure:
+    """Each panel is called with `ax=`. No window opens, since pyplot is not used."""
+    columns = 2 if len(panels) == 4 else min(len(panels), 3)
+    rows = math.ceil(len(panels) / columns)
+    zoom = 1.4 if len(panels) == 1 else 1
+    size = (zoom * columns * _PANEL_INCHES[0], zoom * rows * _PANEL_INCHES[1])
+    figure = Figure(size, layout="constrained")
+    for index, panel in enumerate(panels):
+        panel(ax=figure.add_subplot(rows, columns, index + 1))
+    figure.suptitle(title, parse_math=False)
+    return figure
+
+
+def draw(outcome: Outcome, model_name: str) -> Figure:
+    result, names = outcome.result, outcome.main_variables
+    title = f"{model_name}: {outcome.call}"
+    if outcome.runs is not None:
+        runs = f"{outcome.runs:,} run{'s' * (outcome.runs != 1)}"
+        title = f"{model_name}: {runs} by {result.attrs['method']}"
+    if len(names) > _MOST_PANELS:
+        title += f" (the first {_MOST_PANELS} of {len(names)} variables)"
+    panels: list[Panel] = [partial(_draw_variable, outcome, name) for name in names[:_MOST_PANELS]]
+    if "time" in result.dims and "extinct" in result and not outcome.sweeps:
+        panels.append(partial(_draw_extinct, result["extinct"]))
+    return figure_of(panels, title)
+
+
+def _draw_variable(outcome: Outcome, name: str, ax: Axes) -> None:
+    array = outcome.result[name]
+    strata = [dim for dim in array.dims if dim not in ("run", "time", "stat", "cases")]
+    strata = [dim for dim in strata if dim not in outcome.sweeps]
+    if strata and (
+        outcome.sweeps
+        or "time" not in array.dims
+        or math.prod(array.sizes[dim] for dim in strata) > MAX_CURVES
+    ):
+        # Of a summary's statistics, only the means add up.
+        array = array.sel(stat=["mean"]) if "stat" in array.dims else array
+        name = f"total {name}"
+        array = array.sum(strata).rename(name)
+        outcome = outcome._replace(call="total", result=array.to_dataset())
+
+    if outcome.sweeps:
+        stats = statistics_of(outcome, name)
+        shown = [stat for stat in ("mean", "stderr") if stat in stats["stat"].values]
+        plot.sweep(stats.sel(stat=shown), ax=ax)
+    elif name == "final_size":
+        plot.final_size(outcome.result if "run" in array.dims else array, log=True, ax=ax)
+    elif f"{name}_pmf" in outcome.result and not strata:
+        plot.marginal(outcome.result, name, ax=ax)
+    elif "time" in array.dims and "stat" in array.dims:
+        plot.bands(array, ax=ax)
+    elif "time" in array.dims:
+        plot.paths(array, ax=ax)
+    elif "run" in array.dims:
+        values = array.values.astype(float)
+        finite = values[values < math.inf]
+        ax.hist(finite, 60, log=bool(len(finite)), color=_style.BLUE, alpha=0.5)
+        _style.finish(ax, name.replace("_", " "), "runs")
+    else:
+        _draw_means(outcome, name, ax)
+
+
+def _draw_means(outcome: Outcome, name: str, ax: Axes) -> None:
+    """For a quasi-stationary result that has no single law to show."""
+    ax.bar([name], [statistics_of(outcome, name).sel(stat="mean").item()], color=_style.BLUE)
+    _style.finish(ax, "variable", "mean")
+
+
+def _draw_extinct(extinct: xr.DataArray, ax: Axes) -> None:
+    plot.paths(extinct, ax=ax).set(ylabel="probability of extinction by then", ylim=(0, 1.02))

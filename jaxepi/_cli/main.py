@@ -1,0 +1,71 @@
+"""The entry point: parse, hand over to a command, and turn any mistake into one line."""
+
+import importlib
+import io
+import os
+import re
+import signal
+import sys
+import warnings
+from collections.abc import Collection, Sequence
+from typing import Any
+
+from jaxepi._base.errors import ModelError, SimulationError
+from jaxepi._cli.interrupts import on_interrupt
+from jaxepi._cli.options import flag, parse
+
+_FAILED, _MISTAKE = 1, 2
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    keywords: Collection[str] = ()
+    # The system's own handler stops even a compilation at once. Checkpoints are built for that.
+    with on_interrupt(signal.SIG_DFL), warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            options = parse(sys.argv[1:] if argv is None else argv)
+            keywords = vars(options)
+            # Loaded only now, so that --help does not wait for JAX.
+            importlib.import_module(f"jaxepi._cli.{options.command}").execute(options)
+            sys.stdout.flush()
+        except ModelError as error:
+            return _complain(in_flags(str(error), keywords), _MISTAKE)
+        except SimulationError as error:
+            message = re.sub(r" The [^.]* in this error's \.partial\.", "", str(error))
+            return _complain(in_flags(message, keywords), _FAILED)
+        except BrokenPipeError:
+            # Python would otherwise complain when it flushes on exit.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return _FAILED
+        except (OSError, MemoryError) as error:
+            return _complain(str(error) or "Out of memory.", _FAILED)
+    return 0
+
+
+def in_flags(message: str, keywords: Collection[str]) -> str:
+    """The library's advice, such as `day_first=True`, as it is typed on the command line."""
+
+    def respell(match: re.Match[str]) -> str:
+        keyword, value = match[1], match[2]
+        if keyword not in keywords:
+            return match[0]
+        if value in ("True", "False"):
+            return flag(keyword if value == "True" else f"no_{keyword}")
+        if value and value[0] in "[{":
+            value = value[1:-1].replace(": ", "=").replace(", ", " ")
+        return f"{flag(keyword)} {value}" if value and value != "..." else flag(keyword)
+
+    value = r"\.\.\.|True|False|\[[^]]*\]|\{[^}]*\}|'[^']*'|-?\d+(?:\.\d+)?"
+    return re.sub(rf"(?<![\w'/-])(?<!sweep )([a-z_0]+)=({value})?", respell, message)
+
+
+def _complain(message: str, status: int) -> int:
+    print(f"jaxepi: error: {' '.join(message.split())}", file=sys.stderr)
+    return status
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"jaxepi: warning: {' '.join(str(message).split())}", file=sys.stderr)

@@ -1,0 +1,160 @@
+"""The commands and their flags. This loads nothing heavy, so that --help is quick."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+from jaxepi._base.errors import ModelError, suggestion
+from jaxepi._cli import values
+
+MONTE_CARLO = ("summarize", "simulate", "outbreaks")
+EXACT = ("kolmogorov", "final_size", "quasi_stationary", "extinction_time")
+CALLS = (*MONTE_CARLO, *EXACT, "ode", "linear_noise")
+METHODS = ("Gillespie", "TauLeap", "ChainBinomial", "DiscreteTime", "Langevin")
+DEFAULT_RUNS = 1000
+
+_RUN_EXAMPLES = """examples:
+  jaxepi run sir --runs 1e6 --plot sir.png
+  jaxepi run seir N=1e6 I=10 --method ChainBinomial --dt 0.25 --until 100
+  jaxepi run sir --call outbreaks --sweep beta=1,1.25,...,3 --output sizes.csv
+  jaxepi run sir N=100 --call kolmogorov --plot law.png
+  jaxepi run ward.py:model beta=0.3 S=30 I=1 --until 365"""
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        formatter = argparse.RawDescriptionHelpFormatter
+        # An abbreviation would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, formatter_class=formatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise ModelError(f"{message.removesuffix('.')}. See '{self.prog} --help'.")
+
+
+def _typed(read: Callable[[str], Any]) -> Callable[[str], Any]:
+    def convert(text: str) -> Any:
+        try:
+            return read(text)
+        except ModelError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return convert
+
+
+def _one_of(names: Sequence[str], hint: str = "") -> Callable[[str], str]:
+    """Reads a Python name, in any letter case and with or without hyphens."""
+
+    def bare(name: str) -> str:
+        return name.lower().replace("-", "").replace("_", "")
+
+    def convert(text: str) -> str:
+        for name in names:
+            if bare(name) == bare(text):
+                return name
+        raise argparse.ArgumentTypeError(f"{text!r} is unknown. {suggestion(text, names)} {hint}")
+
+    return convert
+
+
+_NUMBER, _NUMBERS = _typed(values.number), _typed(values.numbers)
+_MANY: dict[str, Any] = {"nargs": "+", "action": "extend"}
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "model", metavar="MODEL", help="a name from 'jaxepi models', or file.py:name"
+    )
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "settings",
+        nargs="*",
+        default=[],
+        metavar="name=value",
+        help="a parameter or an initial count: a number, or a list over the strata",
+    )
+
+
+def _add_method(group: Any, default: str) -> None:
+    add, hint = group.add_argument, "For exact or deterministic answers, use --call."
+    add("--method", type=_one_of(METHODS, hint), help=f"{', '.join(METHODS)} (default: {default})")
+    add("--dt", type=_NUMBER, help="the method's step; otherwise, that of the discrete-time model")
+    add("--seed", type=_NUMBER, help="default: a fresh one, which is printed")
+
+
+def _add_outputs(parser: argparse.ArgumentParser, what: str) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--output", metavar="FILE", help=f"save {what} as NetCDF (.nc) or CSV (.csv)")
+    add("--plot", metavar="FILE", help="draw it (.png, .pdf or .svg)")
+    add("--progress", action=argparse.BooleanOptionalAction, help="default: in a terminal")
+
+
+def _add_run(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    _add_settings(parser)
+    add = parser.add_argument_group("what to compute").add_argument
+    calls = f"{', '.join(CALLS)} (default: {CALLS[0]})"
+    add("--call", type=_one_of(CALLS, "The exact law over time is kolmogorov"), help=calls)
+    add("--until", type=_NUMBER, metavar="TIME", help="the horizon (default: the model's)")
+    add("--times", type=_NUMBERS, metavar="LIST", help="the times to save, as in 0,7,...,70")
+    add("--t0", type=_NUMBER, metavar="TIME", help="when the initial counts hold (default: 0)")
+    add("--sweep", action="append", metavar="name=LIST", help="repeat it for a grid")
+    add("--keep", **_MANY, metavar="NAME", help="the variables to keep (default: all)")
+    group = parser.add_argument_group("simulation")
+    add = group.add_argument
+    add("--runs", type=_NUMBER, metavar="N", help=f"such as 1e6 (default: {DEFAULT_RUNS})")
+    _add_method(group, "Gillespie")
+    add("--max-events", type=_NUMBER, metavar="N", help="the most events or steps in one run")
+    add("--checkpoint", metavar="FOLDER", help="keep finished work there, and resume from it")
+    add("--executor", metavar="ADDRESS", help="a Dask scheduler, as tcp://HOST:PORT")
+    add = parser.add_argument_group("exact calls").add_argument
+    add("--tol", type=_NUMBER, help="the most probability that may be lost to truncation")
+    add("--max-states", type=_NUMBER, metavar="N", help="refuse a model with more states")
+    _add_outputs(parser, "the result")
+    parser.set_defaults(call=CALLS[0])
+
+
+def _build() -> tuple[_Parser, dict[str, _Parser]]:
+    from jaxepi._base.version import __version__
+
+    parser = _Parser(prog="jaxepi", description="Simulate, solve and fit epidemic models.")
+    parser.add_argument("--version", action="version", version=f"jaxepi {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+
+    def add(name: str, text: str, **settings: Any) -> _Parser:
+        return commands.add_parser(name, help=text, description=f"{text.capitalize()}.", **settings)
+
+    usage = "jaxepi run MODEL [name=value ...] [options]"
+    _add_run(add("run", "simulate or solve a model", usage=usage, epilog=_RUN_EXAMPLES))
+    models = add("models", "list the ready models, or describe one")
+    models.add_argument("model", nargs="?", metavar="MODEL", help="a ready one, or file.py:name")
+    add("info", "show the versions and devices")
+    return parser, commands.choices
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    parser, commands = _build()
+    options, rest = parser.parse_known_args([_with_hyphens(word) for word in words] or ["--help"])
+    command = commands[options.command]
+    for word in rest:
+        if word.startswith("-"):
+            unknown, flags = word.partition("=")[0], [flag(name) for name in vars(options)]
+            flags = [name for name in flags if f" {name}" in command.format_help()]
+            nearest = suggestion(unknown, flags).partition("Valid names")[0] if flags else ""
+            raise ModelError(f"{unknown} is not an option. {nearest}See '{command.prog} --help'.")
+        if "settings" not in options:
+            command.error(f"{word!r} is not expected")
+        # argparse leaves over the settings that follow a flag.
+        options.settings = [*options.settings, word]
+    return options
+
+
+def _with_hyphens(word: str) -> str:
+    """`--max_events`, as Python spells it, is `--max-events`."""
+    name, equals, value = word.partition("=")
+    return flag(name[2:]) + equals + value if name.startswith("--") else word

@@ -1,0 +1,177 @@
+"""The short text that `jaxepi run` prints."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxepi._cli.options import MONTE_CARLO
+from jaxepi._cli.tables import aligned, as_typed, short, with_error
+from jaxepi._model.model import Model
+from jaxepi._model.names import RESERVED
+
+_LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
+_OF_OUTBREAKS = ("final_size", "peak", "peak_time", "duration")
+_MOST_ROWS, _MOST_COLUMNS = 25, 6
+
+
+class Outcome(NamedTuple):
+    call: str
+    model: Model
+    result: xr.Dataset
+    sweeps: tuple[str, ...]
+    runs: float | None
+
+    @classmethod
+    def of(
+        cls,
+        call: str,
+        model: Model,
+        result: xr.Dataset | xr.DataArray,
+        sweeps: tuple[str, ...],
+        runs: float | None,
+    ) -> "Outcome":
+        if isinstance(result, xr.DataArray):
+            result = result.to_dataset().assign_attrs(result.attrs)
+        return cls(call, model, result, sweeps, runs)
+
+    @property
+    def main_variables(self) -> list[str]:
+        """Those worth a line or a panel; after --keep, perhaps only transitions."""
+        usual: tuple[str, ...] = (*self.model.compartments, *self.model.derived)
+        if self.call in ("outbreaks", "final_size", "extinction_time"):
+            usual = (*_OF_OUTBREAKS, "extinction_time")
+        others = [str(name) for name in self.result.data_vars if name not in RESERVED]
+        return [name for name in usual if name in self.result] or others or ["extinct"]
+
+
+def provenance(outcome: Outcome, seconds: float) -> list[list[str]]:
+    attrs, words = outcome.result.attrs, [outcome.call]
+    if outcome.runs is not None:
+        each = " at each point" if outcome.sweeps else ""
+        words.append(f"{outcome.runs:,} run{'s' * (outcome.runs != 1)}{each} by {attrs['method']}")
+    elif "dt" in attrs:
+        words.append(f"in discrete time with dt = {attrs['dt']:g}")
+    rows = [["call", ", ".join([*words, f"{seconds:.1f} s"])]]
+    return rows + ([["seed", str(attrs["seed"])]] if "seed" in attrs else [])
+
+
+def statistics_of(outcome: Outcome, name: str) -> xr.DataArray:
+    """A variable at the last time, over `stat`: the mean and whatever else is known."""
+    array = outcome.result[name]
+    array = array.isel(time=-1) if "time" in array.dims else array
+    stats: dict[str, xr.DataArray]
+    if "run" in array.dims:
+        # A run that is not over has an infinite duration.
+        array = array.astype(float).where(np.isfinite(array))
+        count, mean = array.count("run"), array.mean("run")
+        sd = (((array - mean) ** 2).sum("run") / (count - 1).where(count > 1)) ** 0.5
+        stats = {"mean": mean, "stderr": sd / count**0.5}
+        if name != "extinct":
+            levels = list(_LEVELS.values())
+            found = array.where(count > 0, 0).quantile(levels, "run", method="inverted_cdf")
+            stats |= {"sd": sd} | dict(zip(_LEVELS, found.where(count > 0), strict=True))
+    elif "cases" in array.dims:
+        cases, reached = array["cases"], array.cumsum("cases")
+        mean = (array * cases).sum("cases")
+        stats = {"mean": mean, "sd": (array * (cases - mean) ** 2).sum("cases") ** 0.5}
+        stats |= {label: (reached >= level).idxmax("cases") for label, level in _LEVELS.items()}
+    elif "stat" in array.dims:
+        known = [s for s in ("mean", "stderr", "sd", *_LEVELS) if s in array["stat"].values]
+        stats = {stat: array.sel(stat=stat) for stat in known}
+        if outcome.call == "summarize" and outcome.runs:
+            stats["stderr"] = stats["sd"] / outcome.runs**0.5
+    else:
+        stats = {"mean": array}
+        if name == "extinct" and outcome.runs and outcome.runs > 1:
+            stats["stderr"] = (array * (1 - array) / (outcome.runs - 1)) ** 0.5
+        elif f"{name}_stderr" in outcome.result:
+            stats["stderr"] = outcome.result[f"{name}_stderr"]
+    parts = [part.drop_vars(["stat", "quantile"], errors="ignore") for part in stats.values()]
+    joined = xr.concat(parts, "stat", coords="minimal", compat="override")
+    return joined.assign_coords(stat=list(stats)).rename(name)
+
+
+def _quantities(outcome: Outcome) -> Iterator[tuple[str, xr.DataArray]]:
+    """Each variable and stratum, over `stat` and the sweeps."""
+    extras = [name for name in ("extinct", "extinction_time") if name in outcome.result]
+    if outcome.call == "quasi_stationary" and "extinct" in extras:
+        extras.remove("extinct")
+    for name in dict.fromkeys([*outcome.main_variables, *extras]):
+        stats = statistics_of(outcome, name)
+        strata = [dim for dim in stats.dims if dim not in ("stat", *outcome.sweeps)]
+        for position in np.ndindex(*(stats.sizes[dim] for dim in strata)):
+            part = stats.isel(dict(zip(strata, position, strict=True)))
+            where = ", ".join(str(part[dim].item()) for dim in strata)
+            yield f"{name}[{where}]" if strata else name, part
+
+
+def _mean(stats: dict[str, float]) -> str:
+    return with_error(stats["mean"], stats.get("stderr", 0))
+
+
+def _by_stat(array: xr.DataArray) -> dict[str, float]:
+    return dict(zip(array["stat"].values.tolist(), array.values.tolist(), strict=True))
+
+
+def statistics(outcome: Outcome) -> str:
+    result, quantities = outcome.result, dict(_quantities(outcome))
+    corner = f"at time {result['time'].values[-1]:g}" if "time" in result.dims else ""
+    if outcome.sweeps:
+        lines = _by_point(outcome, quantities, corner)
+    else:
+        lines = _by_variable(outcome, quantities, corner)
+    return "\n".join([*lines, *_remarks(outcome)])
+
+
+def _by_variable(outcome: Outcome, quantities: dict[str, xr.DataArray], corner: str) -> list[str]:
+    table = {label: _by_stat(array) for label, array in list(quantities.items())[:_MOST_ROWS]}
+    columns = [stat for stat in ("sd", *_LEVELS) if any(stat in row for row in table.values())]
+    rows = [[corner, "value" if outcome.call == "ode" else "mean", *columns]]
+    for label, row in table.items():
+        rows.append([label, _mean(row), *(short(row[s]) if s in row else "" for s in columns)])
+    return [aligned(rows), *_left_out(len(quantities) - len(table), "rows")]
+
+
+def _by_point(outcome: Outcome, quantities: dict[str, xr.DataArray], corner: str) -> list[str]:
+    labels, shape = (
+        list(quantities)[:_MOST_COLUMNS],
+        [outcome.result.sizes[d] for d in outcome.sweeps],
+    )
+    rows, points = [[*outcome.sweeps, *labels]], int(np.prod(shape))
+    for point in range(min(points, _MOST_ROWS)):
+        position = dict(zip(outcome.sweeps, np.unravel_index(point, shape), strict=True))
+        where = [outcome.result[dim].values[index] for dim, index in position.items()]
+        means = [_mean(_by_stat(quantities[label].isel(position))) for label in labels]
+        rows.append([*map(as_typed, where), *means])
+    return [
+        f"{'Values' if outcome.call == 'ode' else 'Means'} {corner}".strip() + ":",
+        aligned(rows, left=len(shape)),
+        *_left_out(points - _MOST_ROWS, "points"),
+        *_left_out(len(quantities) - len(labels), "columns"),
+    ]
+
+
+def _left_out(count: int, what: str) -> list[str]:
+    return [f"... and {count:,} more {what}, which --output saves."] if count > 0 else []
+
+
+def _remarks(outcome: Outcome) -> Iterator[str]:
+    result = outcome.result
+    if outcome.runs is not None and outcome.runs > 1:
+        yield "± is one Monte Carlo standard error."
+    if outcome.call == "outbreaks" and "until" in result.attrs:
+        yield (
+            f"Runs stop at time {result.attrs['until']:g}. The duration is that of the runs "
+            "that are extinct by then."
+        )
+    if "lost" in result and outcome.call not in MONTE_CARLO:
+        bound = "at most" if result["lost"].attrs.get("kind") == "bound" else "about"
+        yield f"The probability lost to truncation is {bound} {float(result['lost'].max()):.2g}."
+    elif "lost" in result.attrs and not outcome.sweeps:
+        yield f"The probability lost to truncation is at most {result.attrs['lost']:.2g}."
+    if "extinction_time" in result and not outcome.sweeps:
+        error = result["extinction_time"].attrs.get("relative_error_estimate")
+        if error is not None:
+            yield f"Truncation changes the extinction time by a fraction of about {error:.2g}."

@@ -1,0 +1,180 @@
+"""Laws of counts, simulated and exact, over the same bins."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jaxepi._base.errors import ModelError
+from jaxepi._model.inputs import positive_integer
+from jaxepi._model.names import count_name, pmf_name
+from jaxepi.plot import _style
+from jaxepi.plot._curves import as_summary, draw_bands
+from jaxepi.plot._results import (
+    Result,
+    at_time,
+    intervals,
+    only,
+    pick_one,
+    require_dims,
+    wrong_kind,
+)
+
+_BINS = 100
+# An exact law's tails are not drawn beyond this probability.
+TAIL = 1e-9
+
+
+def final_size(
+    result: Result,
+    exact: xr.DataArray | None = None,
+    *,
+    bins: int = _BINS,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The histogram of final sizes, with the exact law over it.
+
+    Args:
+        result: From `outbreaks`; or from `final_size`, to draw the exact law alone.
+        exact: From `final_size`.
+        bins: The most bins. Each covers the same whole number of sizes.
+        log: Whether the probability axis is logarithmic.
+        ax: Where to draw; by default on a new figure.
+
+    >>> import jaxepi as je
+    >>> law = je.final_size(*je.models.example("kendall")[:3])
+    >>> je.plot.final_size(law).get_xlabel()
+    'final size'
+    """
+    wanted, sizes = "a result of outbreaks, of final_size, or both in that order", None
+    if exact is None and isinstance(result, xr.DataArray) and "cases" in result.dims:
+        exact = result
+    else:
+        require_dims(result, ["run"], "final_size", wanted)
+        if "time" in result.dims:
+            raise wrong_kind("final_size", wanted, result)
+        name = "final_size" if isinstance(result, xr.Dataset) else None
+        sizes = only(pick_one(result, name, "final_size", wanted), ["run"], "final_size").values
+    if exact is not None:
+        require_dims(exact, ["cases"], "final_size", wanted)
+        exact = only(pick_one(exact, None, "final_size", wanted), ["cases"], "final_size")
+    label = "final size"
+    if "extinct" in getattr(result, "data_vars", ()) and not (result["extinct"] == 1).all():
+        label += f" (so far, in the {int((result['extinct'] == 0).sum()):,} runs not yet extinct)"
+    return draw_law(ax, sizes, exact, label, bins, log)
+
+
+def exact_vs_simulated(
+    exact: xr.Dataset,
+    simulated: Result,
+    variable: str | None = None,
+    *,
+    time: float | None = None,
+    bins: int = _BINS,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
+    """The exact mean and quantiles over the simulated ones; or, at one `time`, the two laws.
+
+    Args:
+        exact: From `kolmogorov`.
+        simulated: From `simulate`; or from `summarize`, where no `time` is given.
+        variable: Its name; by default `I`, or the only variable.
+        time: A saved time of both results.
+        bins, log, ax: As for `final_size`.
+
+    >>> import jaxepi as je
+    >>> example = je.models.example("kendall")
+    >>> law, runs = je.kolmogorov(*example), je.simulate(*example, runs=100)
+    >>> je.plot.exact_vs_simulated(law, runs, "R", time=0.5).get_xlabel()
+    'R at time 0.5'
+    """
+    plot, wanted = "exact_vs_simulated", "a result of kolmogorov, then one of simulate or summarize"
+    if not isinstance(exact, xr.Dataset) or "lost" not in exact:
+        raise wrong_kind(plot, wanted, exact)
+    stats = pick_one(exact, variable, plot, wanted)
+    name = str(stats.name)
+    sample = pick_one(simulated, name, plot, wanted)
+    if time is not None or "time" not in sample.dims:
+        require_dims(sample, ["run"], plot, "the law at one time from a result of simulate")
+        sample = only(at_time(sample, time, plot), ["run"], plot)
+        time = sample["time"].item() if "time" in sample.coords else None
+        law = only(at_time(marginal_law(exact, name, plot), time, plot), [count_name(name)], plot)
+        return draw_law(ax, sample.values, law, law_label(name, law), bins, log)
+
+    stats, sample = (only(as_summary(a, plot), ["time", "stat"], plot) for a in (stats, sample))
+    ax, times = _style.axes(ax), stats["time"].values
+    draw_bands(ax, sample["time"].values, sample, _style.BLUE, "simulated mean")
+    ax.plot(times, stats.sel(stat="mean").values, color=_style.INK, ls="--", label="exact mean")
+    for (low, high), band in zip(intervals(sample)[:1], ax.collections[-1:], strict=False):
+        band.set_label(f"simulated {low} to {high}")
+    for low, high in intervals(stats)[:1]:
+        lines = ax.plot(times, stats.sel(stat=[low, high]).values, color=_style.INK, ls=":", lw=1)
+        lines[0].set_label(f"exact {low} and {high}")
+    return _style.finish(ax, "time", name)
+
+
+def marginal_law(result: object, variable: str | None, plot: str) -> xr.DataArray:
+    """A variable's probabilities, named after the variable."""
+    wanted = "a result of kolmogorov or quasi_stationary"
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "value")
+    if not isinstance(result, xr.Dataset):
+        raise wrong_kind(plot, wanted, result)
+    names = [str(name).removesuffix("_pmf") for name in result.data_vars]
+    laws = {name: result[pmf_name(name)] for name in names if pmf_name(name) in result}
+    if not laws:
+        raise wrong_kind(plot, wanted, result)
+    return pick_one(xr.Dataset(laws), variable, plot, wanted)
+
+
+def law_label(name: str, law: xr.DataArray) -> str:
+    return f"{name} at time {law['time'].item():g}" if "time" in law.coords else name
+
+
+def whole_bins(low: float, high: float, most: int) -> np.ndarray:
+    """Edges between whole numbers. Bins of unequal numbers of counts would show false spikes."""
+    low, high = math.floor(low + 0.5), math.floor(high + 0.5)
+    width = math.ceil((high - low + 1) / most)
+    return low - 0.5 + width * np.arange((high - low) // width + 2)
+
+
+def probability_label(*edges: np.ndarray) -> str:
+    widths = [round(side[1] - side[0]) for side in edges]
+    if max(widths) == 1:
+        return "probability"
+    return f"probability per bin of {' by '.join(f'{width:,}' for width in widths)}"
+
+
+def draw_law(
+    ax: Axes | None,
+    sample: np.ndarray | None,
+    law: xr.DataArray | None,
+    label: str,
+    bins: int = _BINS,
+    log: bool = False,
+) -> Axes:
+    ends = []
+    if sample is not None:
+        if not np.isfinite(sample).all():
+            raise ModelError(f"Some runs have no finite {label}. Leave them out first.")
+        ends += [sample.min(), sample.max()]
+    if law is not None:
+        counts = law[law.dims[0]].values
+        likely = counts[law.values >= TAIL * law.values.max()]
+        ends += [likely.min(), likely.max()]
+    edges = whole_bins(min(ends), max(ends), positive_integer(bins, "bins", 100_000))
+    ax = _style.axes(ax)
+    if sample is not None:
+        shares = np.histogram(sample, len(edges) - 1, (edges[0], edges[-1]))[0] / len(sample)
+        name = f"simulated, {len(sample):,} runs"
+        ax.stairs(shares, edges, fill=True, color=_style.BLUE, alpha=0.5, label=name)
+    if law is not None:
+        shares = np.histogram(counts, edges, weights=law.values)[0]
+        ax.stairs(shares, edges, color=_style.INK, linewidth=1.2, label="exact")
+    if log:
+        ax.set_yscale("log")
+    _style.whole_ticks(ax.xaxis)
+    return _style.finish(ax, label, probability_label(edges), least_for_legend=1)

@@ -1,0 +1,71 @@
+"""The look that all plots share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from jaxepi._base.errors import ModelError
+
+# Okabe and Ito's colours for colour-blind readers, less the yellow, which is faint on white.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+BLUE, VERMILION, INK = PALETTE[0], PALETTE[1], "#222222"
+COLOUR_MAP = "viridis"
+_DECADES_SHOWN = 6
+_LEGEND_ROWS = 10
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(layout="constrained")[1]
+    if not isinstance(ax, Axes):
+        raise ModelError(f"ax must be one Matplotlib Axes, not {type(ax).__name__}.")
+    return ax
+
+
+def colours(count: int) -> Sequence[Any]:
+    if count <= len(PALETTE):
+        return PALETTE[:count]
+    return list(matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 0.9, count)))
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, *, least_for_legend: int = 2) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.spines[["top", "right"]].set_visible(False)
+    entries = len(ax.get_legend_handles_labels()[1])
+    if entries >= least_for_legend:
+        columns = -(-entries // _LEGEND_ROWS)
+        ax.legend(loc="best", ncols=columns, fontsize="small", framealpha=0.8, edgecolor="none")
+    return ax
+
+
+def whole_ticks(axis: Any) -> None:
+    axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+
+
+def heat_map(
+    ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, log: bool = False
+) -> None:
+    """`values` is over (y, x), and `x` and `y` are the cells' centres."""
+    norm, extend = Normalize(), "neither"
+    if log:
+        top = float(values.max())
+        least = float(values[values > 0].min())
+        norm = LogNorm(min(max(least, top / 10**_DECADES_SHOWN), top / 10), top)
+        extend = "min" if least < top / 10**_DECADES_SHOWN else extend
+        values = np.where(values > 0, values, np.nan)
+    mesh = ax.pcolormesh(_edges(x), _edges(y), values, norm=norm, cmap=COLOUR_MAP, rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend)
+
+
+def _edges(centres: np.ndarray) -> np.ndarray:
+    if len(centres) == 1:
+        return centres[0] + np.array([-0.5, 0.5])
+    middles = (centres[1:] + centres[:-1]) / 2
+    return np.r_[2 * centres[0] - middles[0], middles, 2 * centres[-1] - middles[-1]]
