@@ -28,8 +28,8 @@ if TYPE_CHECKING:
 MAX_NOISY = 1000
 
 
-@sweepable
 @in_double_precision
+@sweepable
 def ode(
     model: Model,
     params: Params,
@@ -91,8 +91,8 @@ def ode(
     return _unless_failed(result, equations, problem, path, control)
 
 
-@sweepable
 @in_double_precision
+@sweepable
 def linear_noise(
     model: Model,
     params: Params,

@@ -79,7 +79,7 @@ def ode(
     Derivatives by `params`, `initial`, `times` and `t0` pass through interventions, and include
     the shift in the instant of a `When` or of a jump such as `jnp.where(t < p.start, a, b)`. They
     travel forwards with the solution: memory does not grow with the steps, and time grows with
-    the number of values differentiated.
+    the number of values differentiated. Pass those in `params`, not through a closure of `rates`.
 
     Args:
         stiff: By default an explicit method hands over to an implicit one if the model proves

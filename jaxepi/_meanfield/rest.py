@@ -83,6 +83,12 @@ class Search:
                 noise=1e-12 * (np.abs(jumps) @ np.abs(gradients)).max(initial=0.0),
             )
 
+    def changing(self, slots: np.ndarray) -> np.ndarray:
+        """Where the drift is more than rounding error, between rates or within one."""
+        rates, gradients = self.rates(slots)
+        terms = 1e-9 * np.abs(rates) + 1e-12 * np.abs(gradients[:, slots > 0]) @ slots[slots > 0]
+        return ~(np.abs(self.jumps @ rates) <= np.abs(self.jumps) @ terms)
+
     def sharpen(self, slots: np.ndarray) -> np.ndarray | None:
         """The nearby zero of the drift with the same conserved totals, if there is one."""
         occupied, scale = slots != 0, slots[~self.sinks].max(initial=0.0)
@@ -99,9 +105,7 @@ class Search:
             if (np.abs(step) <= 1e-10 * point + 1e-14 * scale).all():
                 break
         for candidate in (np.where(point < 1e-13 * scale, 0.0, point), point):
-            rates = self.rates(candidate)[0]
-            balanced = np.abs(self.jumps @ rates) <= 1e-9 * (np.abs(self.jumps) @ rates)
-            if balanced[~self.sinks].all():
+            if not self.changing(candidate)[~self.sinks].any():
                 return candidate
         return None
 
@@ -150,10 +154,7 @@ class Search:
         distance = self.distance(path[_SAMPLES // 2 :], point)
         # Slots that have always been empty stay so, however unstable that is.
         growth = self.linearise(point, slots != 0).growth()
-        rates = self.rates(point)[0]
-        still_filling = (
-            self.sinks & (self.jumps @ rates == 0) & (self.jumps @ self.rates(slots)[0] > 0)
-        )
+        still_filling = self.sinks & ~self.changing(point) & self.changing(slots)
         if growth < 0 and not still_filling.any():
             return point if distance < _NEAR else None
         if growth <= 0:

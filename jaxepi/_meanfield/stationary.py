@@ -32,7 +32,7 @@ def find_equilibrium(
     stable = near.growth(dt) < 0
     covariance = _lyapunov(near, dt or 0.0) if stable else np.zeros((slots, slots))
     unknown = search.sinks if stable else np.ones(slots, bool)
-    filling = search.sinks & (search.jumps @ search.rates(point)[0] > 0)
+    filling = search.sinks & search.changing(point)
 
     def covariance_of(rows: np.ndarray) -> np.ndarray:
         is_unknown = rows[:, unknown].any(1)

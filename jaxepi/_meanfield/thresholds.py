@@ -25,8 +25,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 
-@sweepable
 @in_double_precision
+@sweepable
 def r0(model: Model, params: Params, initial: Initial) -> Any:
     """The reproduction number: the spectral radius of the next-generation matrix F V^-1.
 
@@ -49,8 +49,8 @@ def r0(model: Model, params: Params, initial: Initial) -> Any:
     return branching.reproduction_number(branching.invasion(problem, "r0"))
 
 
-@sweepable
 @in_double_precision
+@sweepable
 def outbreak_probability(model: Model, params: Params, initial: Initial) -> Any:
     """The probability that the initial infected start a major outbreak.
 
@@ -75,8 +75,8 @@ def outbreak_probability(model: Model, params: Params, initial: Initial) -> Any:
         return abs(float(np.expm1(process.start[present] @ np.log1p(-survival[present]))))
 
 
-@sweepable
 @in_double_precision
+@sweepable
 def equilibrium(
     model: Model,
     params: Params,
@@ -122,8 +122,8 @@ def equilibrium(
     )
 
 
-@sweepable
 @in_double_precision
+@sweepable
 def critical_population(
     model: Model,
     params: Params,

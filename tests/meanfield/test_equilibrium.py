@@ -89,6 +89,11 @@ def test_weakly_damped_measles_from_one_case():
     assert point["stable"]
 
 
+def test_a_single_rate_that_falls_to_zero_is_at_rest_and_not_negative():
+    logistic = je.Model({"growth": "X -> 2 X"}, lambda x, p, t: [x.X * (1 - x.X / 1000)])
+    assert means(je.equilibrium(logistic, {}, {"X": 1}), "X") == pytest.approx([1000])
+
+
 def test_two_basins_and_a_cycle():
     allee = je.Model(
         {"up": "X -> 2 X", "down": "X ->"}, lambda x, p, t: [4 * x.X**2, 3 * x.X + x.X**3]

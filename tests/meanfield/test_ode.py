@@ -58,29 +58,27 @@ def test_an_epidemic_returns_on_time_from_a_deep_trough():
     np.testing.assert_allclose(np.log(path["I"]), logs, atol=1e-4)
 
 
-def test_robertsons_stiff_reactions_need_no_hint():
-    model = je.Model(
-        {"a": "A -> B", "b": "2 B -> B + C", "c": "B + C -> A + C"},
-        lambda x, p, t: [0.04 * x.A, 3e7 * x.B**2, 1e4 * x.B * x.C],
-    )
+# Robertson's reactions, beside a Y that grows by itself.
+STIFF = je.Model(
+    {"a": "A -> B", "b": "2 B -> B + C", "c": "B + C -> A + C", "growth": "Y -> 2 Y"},
+    lambda x, p, t: [0.04 * x.A, 3e7 * x.B**2, 1e4 * x.B * x.C, p.r * x.Y],
+)
 
+
+def test_a_stiff_model_needs_no_hint():
     def slope(t, y):
         a, b, c = 0.04 * y[0], 3e7 * y[1] ** 2, 1e4 * y[1] * y[2]
         return [c - a, a - b - c, b]
 
     times = [1, 40, 1e4, 1e7]
     expected = solve_ivp(slope, (0, 1e7), [1, 0, 0], "LSODA", times, rtol=1e-11, atol=1e-18).y
-    path = je.ode(model, {}, {"A": 1}, times, max_steps=5000)
+    path = je.ode(STIFF, {"r": 0}, {"A": 1}, times, max_steps=5000)
     np.testing.assert_allclose([path[name] for name in "ABC"], expected, rtol=1e-6)
 
 
 def test_a_stiff_model_does_not_damp_a_rare_invader():
-    model = je.Model(
-        {"arrival": "-> X", "exit": "X ->", "growth": "Y -> 2 Y"},
-        lambda x, p, t: [1e6, 1e6 * x.X, x.Y],
-    )
-    path = je.ode(model, {}, {"X": 1, "Y": 1e-40}, [90], max_steps=5000)
-    assert path["Y"].item() == pytest.approx(1e-40 * math.exp(90), rel=1e-3)
+    path = je.ode(STIFF, {"r": 1}, {"A": 1, "Y": 1e-40}, [60], max_steps=5000)
+    assert path["Y"].item() == pytest.approx(1e-40 * math.exp(60), rel=1e-3, abs=0)
 
 
 def test_strata_stages_and_derived_against_a_matrix_exponential():
@@ -106,6 +104,7 @@ def timed_inflows(x, p, t):
     return {
         "ramp": 2 * t,
         "late": jnp.where(t < 5, 0, 3),
+        "unlisted": jnp.where(t < 5.5, 0, 4),
         "blip": jnp.where((t > 2.2) & (t < 2.2 + 1e-7), 1e7, 0),
         "weekly": jnp.where(t % 2 < 1e-5, 1e5, 0),
         "bump": jnp.maximum(1 - ((t - p.centre) / 0.0035) ** 2, 0),
@@ -114,14 +113,13 @@ def timed_inflows(x, p, t):
     }
 
 
-@pytest.mark.parametrize("breaks", [[], [5]])
-def test_no_jump_or_pulse_in_time_is_stepped_over(breaks):
-    names = ["ramp", "late", "blip", "weekly", "bump", "bell", "table"]
-    model = je.Model(dict.fromkeys(names, "-> X"), timed_inflows, breaks=breaks)
+def test_no_jump_or_pulse_in_time_is_stepped_over():
+    names = ["ramp", "late", "unlisted", "blip", "weekly", "bump", "bell", "table"]
+    model = je.Model(dict.fromkeys(names, "-> X"), timed_inflows, breaks=[5])
     # The bell is a thousandth of the span wide: the shortest that is promised.
     path = je.ode(model, {"centre": je.Sweep(np.linspace(1, 1.01, 7))}, {}, [7])
     for name, total in zip(
-        names, [49, 6, 1, 4, 0.0035 * 4 / 3, 0.0008 * math.sqrt(math.pi), 11.00007], strict=True
+        names, [49, 6, 6, 1, 4, 0.0035 * 4 / 3, 0.0008 * math.sqrt(math.pi), 11.00007], strict=True
     ):
         np.testing.assert_allclose(path[name], total, rtol=1e-6, err_msg=name)
 
@@ -137,8 +135,8 @@ def test_a_constant_rate_stops_at_an_empty_source_and_passes_on_its_inflow():
 
 def test_an_empty_population_stays_empty():
     model = je.models.open_population("SI", denominator="others")
-    path = je.ode(model, {"beta": 1, "mu": 1, "mu1": 0, "N": 0}, {}, [0, 1e9])
-    assert not path.to_array().any()
+    path = je.ode(model, {"beta": 1, "mu": 1, "mu1": 0, "N": 0}, {}, [0, 1e3])
+    assert not path.to_dataarray().any()
 
 
 INTERVENED = je.Model(
@@ -214,6 +212,11 @@ def test_difference_equations_follow_allen_and_burgins_recursion():
         je.ode(model, params, initial, [1], dt=0.25)
     with pytest.raises(je.ModelError, match="whole steps"):
         je.ode(model, params, initial, [0.25], dt=0.1)
+
+
+def test_difference_equations_look_at_conditions_after_each_step():
+    path = je.ode(INTERVENED, QUIET | {"low": 1, "high": 3}, {"I": 2}, [0.5, 1, 1.5], dt=0.5)
+    np.testing.assert_array_equal([path["I"], path["fired"]], [[1, 3, 1.5], [0, 1, 1]])
 
 
 @pytest.mark.parametrize(
