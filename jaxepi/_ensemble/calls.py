@@ -74,7 +74,7 @@ def simulate(
     """
     grid, (times, t0) = Grid(model, params, initial), check_times(times, t0)
     study = make_study("simulate", grid, times, t0, runs, method, seed, keep, max_events)
-    return execute(study, progress)
+    return execute(study, progress, executor, checkpoint, seed_is_free=seed is None)
 
 
 @in_double_precision
@@ -117,7 +117,7 @@ def outbreaks(
     """
     grid, (times, t0) = Grid(model, params, initial), check_horizon(until, t0)
     study = make_study("outbreaks", grid, times, t0, runs, method, seed, keep, max_events)
-    return execute(study, progress)
+    return execute(study, progress, executor, checkpoint, seed_is_free=seed is None)
 
 
 @in_double_precision
@@ -158,4 +158,4 @@ def summarize(
     grid, (times, t0) = Grid(model, params, initial), check_times(times, t0)
     levels = check_quantiles(quantiles)
     study = make_study("summarize", grid, times, t0, runs, method, seed, keep, max_events, levels)
-    return execute(study, progress)
+    return execute(study, progress, executor, checkpoint, seed_is_free=seed is None)

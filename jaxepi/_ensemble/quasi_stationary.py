@@ -84,8 +84,8 @@ def quasi_stationary(
 
         Particles give no `lost`, but `extinction_time_stderr`, and `stderr`, of the mean, along
         `stat`. Both cover the bias of a finite number of particles, but not that of a leaping
-        method. `extinctions` is not a variable but an attribute of `extinction_time`, as is
-        `exposure`, the time lived by all particles; with sweeps they have a value for each point.
+        method. `extinction_time` has the attributes `extinctions`, how many were seen, and
+        `exposure`, the time lived by all particles; with sweeps, a value for each point.
         Under 20 extinctions, the time is NaN, with a warning that gives a lower bound.
 
     >>> import jaxepi as je
@@ -178,7 +178,8 @@ def _estimate(
             result,
         )
     if record.correlation > 0.8:
-        _warn(f"{unsettled}, so the errors may be too small. Raise duration, or leave it out.")
+        message = f"{unsettled}, so the errors may be too small. Raise duration, or leave it out."
+        warnings.warn(message, RuntimeWarning, stacklevel=5)
     return result
 
 
@@ -260,4 +261,4 @@ def _extinction_time(record: Record, deaths: np.ndarray, exposure: np.ndarray) -
 
 
 def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=6)
+    warnings.warn(message, RuntimeWarning, stacklevel=7)

@@ -118,7 +118,7 @@ class RunInputs:
                 count = np.asarray(counts[compartment.name], float)
                 if count.shape[:-1] != compartment.shape:
                     raise ModelError(
-                        f"Each run's initial {compartment.name} must have shape {compartment.shape}."
+                        f"Each run's initial {compartment.name} needs shape {compartment.shape}."
                     )
                 count = check_counts(compartment.name, count, self.continuous)
                 blocks[index] = into_first_stage(compartment, count)

@@ -1,10 +1,10 @@
-"""Where chunks run."""
+"""Where chunks run: what the study's loop asks of workers, and the threads of this process."""
 
 import os
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 
@@ -13,51 +13,91 @@ from jaxepi._ensemble.study import Report, Study
 
 
 class Stopped(Exception):
-    """Unwinds a worker thread whose study has ended."""
+    """Unwinds a worker whose study has ended."""
 
 
-def _cores() -> int:
+class Workers(Protocol):
+    def count(self) -> int:
+        """How many chunks can run at once, just now."""
+
+    def backend(self) -> Future[str]:
+        """The JAX backend that they run on."""
+
+    def submit(self, study: Study, chunk: Chunk, planned_for: int) -> Future[Any]:
+        """A `Report`, or None if the chunk must be submitted again.
+
+        The study is always the same. `planned_for` workers decide the shape of its batches.
+        """
+
+    def ended(self) -> int:
+        """How many runs are known to have ended in the chunks that are under way."""
+
+    def close(self) -> None:
+        """Stop what can be stopped, without waiting. A user's executor stays open."""
+
+
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def local_devices() -> list[Any]:
-    """The device of each thread that this machine can keep busy."""
+def local_devices(threads: int | None = None) -> list[Any]:
+    """The device of each thread; by default, of as many as this machine can keep busy."""
     devices = jax.local_devices()
-    count = max(len(devices), _cores() if devices[0].platform == "cpu" else 1)
-    return [devices[thread % len(devices)] for thread in range(count)]
+    threads = threads or max(len(devices), cores() if devices[0].platform == "cpu" else 1)
+    return [devices[thread % len(devices)] for thread in range(threads)]
+
+
+def size_of(executor: Any) -> int:
+    """`Executor` has no way to ask, but the standard pools, loky's and mpi4py's all keep it."""
+    return getattr(executor, "num_workers", 0) or getattr(executor, "_max_workers", 0) or cores()
+
+
+def completed(result: Any) -> Future[Any]:
+    future: Future[Any] = Future()
+    future.set_result(result)
+    return future
 
 
 class LocalWorkers:
     """A thread for each core or device. XLA runs a kernel's loop on one core, without the GIL."""
 
-    def __init__(self, study: Study) -> None:
-        devices = local_devices()
-        self.count = len(devices)
-        self.ended_in: dict[Chunk, int] = {}
-        """How many runs have ended in each chunk that is under way."""
-        self._study, self._stopped = study, threading.Event()
-        self._free_devices: SimpleQueue[jax.Device] = SimpleQueue()  # type: ignore[valid-type]
-        for device in devices:
+    def __init__(self, pool: ThreadPoolExecutor | None = None) -> None:
+        self._devices = local_devices(pool and size_of(pool))
+        self._free_devices: SimpleQueue[Any] = SimpleQueue()
+        for device in self._devices:
             self._free_devices.put(device)
-        self._pool = ThreadPoolExecutor(self.count, "jaxepi")
+        self._ended_in: dict[Chunk, int] = {}
+        self._stopped, self._owns_pool = threading.Event(), pool is None
+        self._pool = pool or ThreadPoolExecutor(self.count(), "jaxepi")
 
-    def submit(self, chunk: Chunk) -> Future[Report]:
-        return self._pool.submit(self._run, chunk)
+    def count(self) -> int:
+        return len(self._devices)
+
+    def backend(self) -> Future[str]:
+        return completed(jax.default_backend())
+
+    def submit(self, study: Study, chunk: Chunk, planned_for: int) -> Future[Report]:
+        return self._pool.submit(self._run, study, chunk, planned_for)
+
+    def ended(self) -> int:
+        return sum(self._ended_in.copy().values())
 
     def close(self) -> None:
         self._stopped.set()
-        self._pool.shutdown(wait=False, cancel_futures=True)
+        if self._owns_pool:
+            self._pool.shutdown(wait=False, cancel_futures=True)
 
-    def _run(self, chunk: Chunk) -> Report:
+    def _run(self, study: Study, chunk: Chunk, planned_for: int) -> Report:
         def watch(ended: int) -> None:
-            self.ended_in[chunk] = ended
+            self._ended_in[chunk] = ended
             if self._stopped.is_set():
                 raise Stopped
 
         device = self._free_devices.get()
         try:
+            watch(0)
             with jax.default_device(device):
-                return self._study.run(chunk, self.count, watch)
+                return study.run(chunk, planned_for, watch)
         finally:
             self._free_devices.put(device)
-            self.ended_in.pop(chunk, None)
+            self._ended_in.pop(chunk, None)
