@@ -41,6 +41,18 @@ class Effect(NamedTuple):
     valid: Array
 
 
+class Moved(NamedTuple):
+    """What one transfer of a pass drew."""
+
+    intervention: int
+    transfer: int
+    seen: Blocks
+    """The state from which the intervention worked out its change."""
+    count: Array
+    """How many could have moved: 0 if the intervention did not fire."""
+    moved: Array
+
+
 class Pass(NamedTuple):
     state: Blocks
     held: tuple[Array, ...]
@@ -49,6 +61,7 @@ class Pass(NamedTuple):
     """The rise in the total infected."""
     culprit: Array
     """The first intervention whose change was impossible, or -1."""
+    moves: tuple[Moved, ...]
 
 
 def label(model: Model, index: int) -> str:
@@ -149,21 +162,23 @@ def intervene(
     `binomial(counts, fraction)` draws those who move, and is None for continuous states. A change
     can turn an earlier condition true, so repeat this until `conditions` agrees with `held`.
     """
-    structure, now_held = model._structure, []
+    structure, now_held, moves = model._structure, [], []
     imported, culprit = jnp.zeros(()), jnp.asarray(-1, jnp.int32)
     for index, intervention in enumerate(model.interventions):
         now_held.append(_condition(model, index, state, params, t))
         fires = due[index] if isinstance(intervention, At) else now_held[-1] & ~held[index]
         changed, transfers, valid = effect(model, index, state, params, t, binomial is None)
-        for transfer in transfers:
-            moved = (binomial or jnp.multiply)(changed[transfer.source], transfer.fraction)
+        for number, transfer in enumerate(transfers):
+            count = changed[transfer.source]
+            moved = (binomial or jnp.multiply)(count, transfer.fraction)
+            moves.append(Moved(index, number, state, count * fires, moved * fires))
             changed = after_transfer(structure, changed, transfer, moved)
         culprit = jnp.where(fires & ~valid & (culprit < 0), index, culprit)
         applies = fires & (culprit < 0)
         rise = total_infected(structure, changed) - total_infected(structure, state)
         imported = imported + jnp.where(applies, jnp.maximum(rise, 0), 0)
         state = tuple(jnp.where(applies, *pair) for pair in zip(changed, state, strict=True))
-    return Pass(state, tuple(now_held), imported, culprit)
+    return Pass(state, tuple(now_held), imported, culprit, tuple(moves))
 
 
 def schedule(model: Model) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ from jaxepi._model.system import System
 from jaxepi._random.streams import exponential, uniform
 from jaxepi._simulation import leaps, windows
 from jaxepi._simulation.leaps import Draws
+from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg, Stepper, select
 
 # A leap stretches by this much to reach a stop, rather than leave a sliver.
@@ -71,6 +72,13 @@ class AdaptiveLeaps(Stepper):
         lanes, plan = make_plan(leg, lanes, moving, draws)
         moving &= lanes.status == Status.OK
         events = tuple(draws.poisson(mean) for mean in plan.means)
+        if leg.witness:
+            ledger = open_ledger(structure, lanes.state, 1)
+            one = ledger.as_events(ledger.choose(plan.critical, plan.share), plan.share < 1)
+            term = leg.witness.step(
+                lanes.state, lanes.t, tuple(map(operator.add, events, one)), plan.size
+            )
+            lanes = lanes._replace(tally=lanes.tally + jnp.where(moving, term, 0))
         state, done = leaps.one_event(
             structure, lanes.state, plan.critical, plan.share, plan.share < 1
         )

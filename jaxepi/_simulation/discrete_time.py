@@ -117,7 +117,7 @@ class _Chain(Stepper):
             return (clock < last) & ~leg.halted(state, time(clock))
 
         def attempt(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
-            carried, clock, outbreak = carry
+            carried, clock, outbreak, tally = carry
             state = ledger.state(carried)
             flows = leg.flows(state, time(clock))
             share = uniform(words)
@@ -132,12 +132,18 @@ class _Chain(Stepper):
                 later = jnp.where(fires, later, later - 0.5)
             else:
                 later, fires = clock + 1, share < 1
+            if leg.witness:
+                idle = jnp.where(fires, later - 1, jnp.minimum(later, last)) - clock
+                # Where an event is certain, no path shows what idling would lead to.
+                exposure = jnp.where(chance * _CERTAIN < 1, idle * self.dt / (1 - chance), np.nan)
+                fired = ledger.as_events(choice, moving & fires)
+                tally += leg.witness.step(state, time(clock), fired, jnp.where(moving, exposure, 0))
             carried, emitted = ledger.enter(carried, choice, moving & fires)
             outbreak = leg.note_peak(outbreak, state, time(clock))
-            return (carried, jnp.where(moving, later, clock), outbreak), emitted
+            return (carried, jnp.where(moving, later, clock), outbreak, tally), emitted
 
-        (carried, clock, outbreak), emitted = scan_block(
-            leg, lanes, attempt, (ledger.opening(), first, lanes.outbreak)
+        (carried, clock, outbreak, tally), emitted = scan_block(
+            leg, lanes, attempt, (ledger.opening(), first, lanes.outbreak, lanes.tally)
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         t, steps = time(clock), fired if skips else jnp.where(is_due, clock - first, 0)
@@ -157,6 +163,7 @@ class _Chain(Stepper):
             status=leaps.fail(status, jnp.abs(unrounded - last) > slack, Status.BAD_INPUT),
             memory=jnp.where(is_due, clock > last, pending),
             outbreak=leg.note_peak(outbreak, state, t),
+            tally=tally,
         )
 
 

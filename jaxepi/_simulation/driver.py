@@ -27,6 +27,7 @@ from jaxepi._simulation.method import (
     Method,
     Outbreak,
     Stepper,
+    Witness,
     select,
 )
 from jaxepi._simulation.tuning import Tuning
@@ -42,6 +43,7 @@ class Course(NamedTuple):
     params: LaneParams
     t0: Any
     max_events: Any
+    witness: Witness | None = None
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,8 @@ class Driver:
             return _any(reasons)
 
         stop = jnp.minimum(goal, barrier)
-        return Leg(self.system, self.tuning, course.params, course.t0, stop, barrier, held, halted)
+        shared = (self.system, self.tuning, course.params, course.t0)
+        return Leg(*shared, stop, barrier, held, halted, course.witness)
 
     def turn(self, course: Course, lanes: Lanes, goal: Array, busy: Array) -> tuple[Lanes, Array]:
         """Advance the `busy` lanes by one block, and tell which have now arrived at `goal`."""
@@ -178,7 +181,8 @@ class Driver:
         def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
             state, agenda, waiting, count = carry
             arguments = (now, due & (count == 0), agenda, lanes.key)
-            changed = course.params.map(self._intervene, state, *arguments)
+            intervene = functools.partial(self._intervene, course.witness)
+            changed = course.params.map(intervene, state, *arguments)
             state, agenda = select(waiting, changed, (state, agenda))
             waiting &= self._has_turned(course, state, now, agenda.held) & (agenda.culprit < 0)
             return state, agenda, waiting, count + 1
@@ -193,7 +197,14 @@ class Driver:
         return _fail(lanes, unsettled | (agenda.culprit >= 0), Status.BAD_INTERVENTION)
 
     def _intervene(
-        self, state: Blocks, params: Any, t: Array, due: Array, agenda: Agenda, key: Words
+        self,
+        witness: Witness | None,
+        state: Blocks,
+        params: Any,
+        t: Array,
+        due: Array,
+        agenda: Agenda,
+        key: Words,
     ) -> tuple[Blocks, Agenda]:
         drawn = INTERVENTION_DRAWS
 
@@ -207,8 +218,9 @@ class Driver:
         sampler = None if self.method._continuous else draw
         done = effects.intervene(self.system.model, state, params, t, due, agenda.held, sampler)
         imported = agenda.imported + done.imported
+        tally = agenda.tally + witness.moves(done.moves, params, t) if witness else None
         return done.state, Agenda(
-            agenda.upcoming, done.held, agenda.passes + 1, imported, done.culprit
+            agenda.upcoming, done.held, agenda.passes + 1, imported, done.culprit, tally
         )
 
 

@@ -129,7 +129,15 @@ class FixedSteps(Stepper):
         steps = (length - leaps.rounding(origin, leg.stop)) / self.dt
         count = jnp.maximum(jnp.ceil(steps - _SLACK), 1)
         span = Span(origin, leg.stop, jnp.where(count < np.inf, length / count, self.dt), count)
-        lanes = leaps.take_steps(leg, lanes, lambda *now: self.step(leg, span, *now)[0])
+
+        def step(before: Lanes, moving: Array) -> Lanes:
+            after, leap = self.step(leg, span, before, moving)
+            if not leg.witness:
+                return after
+            term = leg.witness.leap(before.state, leap.at, leap.events, leap.size)
+            return after._replace(tally=after.tally + term)
+
+        lanes = leaps.take_steps(leg, lanes, step)
         has_arrived = (lanes.t >= leg.stop) & (leg.stop > -np.inf)
         clock = lanes.memory._replace(origin=jnp.where(leg.stop > -np.inf, origin, previous))
         return lanes._replace(memory=select(has_arrived, self.fresh_clock(lanes), clock))

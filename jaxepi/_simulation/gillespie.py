@@ -79,18 +79,22 @@ class _Direct(Stepper):
         ledger = open_ledger(leg.system.structure, lanes.state, length)
 
         def attempt(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
-            carried, t, outbreak = carry
+            carried, t, outbreak, tally = carry
             state = ledger.state(carried)
             choice = ledger.choose(leg.flows(state, t), uniform(words))
             moving = leg.moving(state, t) & choice.valid
             # abs, since a total of -0.0 would give a wait of -inf.
             wait = exponential(words.first) / jnp.abs(choice.total)
             later = jnp.where(moving & ~(is_first & lanes.memory), t + wait, t)
-            carried, emitted = ledger.enter(carried, choice, moving & (later < leg.stop))
-            return (carried, later, leg.note_peak(outbreak, state, t)), emitted
+            fires = moving & (later < leg.stop)
+            if leg.witness:
+                waited = jnp.where(moving, jnp.minimum(later, leg.stop) - t, 0)
+                tally += leg.witness.step(state, t, ledger.as_events(choice, fires), waited)
+            carried, emitted = ledger.enter(carried, choice, fires)
+            return (carried, later, leg.note_peak(outbreak, state, t), tally), emitted
 
-        (carried, t, outbreak), emitted = scan_block(
-            leg, lanes, attempt, (ledger.opening(), lanes.t, lanes.outbreak)
+        (carried, t, outbreak, tally), emitted = scan_block(
+            leg, lanes, attempt, (ledger.opening(), lanes.t, lanes.outbreak, lanes.tally)
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         # Only a bad rate keeps a lane that is free to move from using the whole block.
@@ -103,4 +107,5 @@ class _Direct(Stepper):
             status=jnp.where(failed, np.int32(Status.BAD_RATE), lanes.status),
             memory=jnp.where(leg.moving(lanes.state, lanes.t), t >= leg.stop, lanes.memory),
             outbreak=leg.note_peak(outbreak, state, t),
+            tally=tally,
         )

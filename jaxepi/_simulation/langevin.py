@@ -58,7 +58,7 @@ class NormalSteps(FixedSteps):
         structure = leg.system.structure
         means = tuple(jnp.where(mean > 0, mean, 0) for mean in means)
         means = _within(state, functools.partial(_losses, structure), means)
-        noise = tuple(jnp.sqrt(mean) * normal(draws.like(mean)) for mean in means)
+        noise = tuple(_root(mean) * normal(draws.like(mean)) for mean in means)
         spare = tuple(jnp.maximum(block, 0) for block in after_events(structure, state, means))
         noise = _within(spare, functools.partial(leaps.turnover, structure), noise)
         return tuple(map(operator.add, means, noise))
@@ -69,6 +69,11 @@ class NormalSteps(FixedSteps):
             return jnp.where((change < 0) & (new < _EMPTY + _ROUNDING * old), 0, new)
 
         return tuple(map(settled, state, state_change(leg.system.structure, events)))
+
+
+def _root(mean: Array) -> Array:
+    """The square root, whose derivative is not NaN where a mean stays at 0."""
+    return jnp.where(mean > 0, jnp.sqrt(mean), 0)
 
 
 def _losses(structure: Structure, events: Blocks) -> Blocks:
@@ -87,7 +92,7 @@ def _losses(structure: Structure, events: Blocks) -> Blocks:
 def _within(supply: Blocks, demand: Callable[[Blocks], Blocks], events: Blocks) -> Blocks:
     """`events`, scaled down until the `demand` that their sizes make fits each `supply`."""
     excess = tuple(
-        jnp.where(needed > held, needed / jnp.abs(held) - 1, 0)
+        jnp.where(needed > held, jnp.where(held == 0, jnp.inf, needed / jnp.abs(held) - 1), 0)
         for needed, held in zip(demand(tuple(map(jnp.abs, events))), supply, strict=True)
     )
     over = leaps.by_channel(demand, excess, events)

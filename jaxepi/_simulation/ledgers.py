@@ -49,6 +49,10 @@ class Ledger(abc.ABC):
         """An event in proportion to its rate. One of rate zero is never chosen."""
 
     @abc.abstractmethod
+    def as_events(self, choice: Choice, fires: Array) -> Blocks:
+        """1 in the chosen channel of the lanes that fire, and 0 elsewhere."""
+
+    @abc.abstractmethod
     def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
         """What the loop carries next, and what it emits for `close`."""
 
@@ -105,6 +109,9 @@ class _PackedLedger(Ledger):
                 increment = jnp.where(uniform * total < bound, unit, increment)
             increments.append(increment)
         return Choice(total, _all(flow >= 0 for flow in flows) & (total < np.inf), increments)
+
+    def as_events(self, choice: Choice, fires: Array) -> Blocks:
+        return tuple((count * fires).astype(float) for count in self._counts(choice.event))
 
     def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
         pairs = zip(carried, choice.event, strict=True)
@@ -163,7 +170,7 @@ class _BlockLedger(Ledger):
                 event = jnp.where(is_chosen, first + channel, event)
         return Choice(total, total < np.inf, event)
 
-    def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
+    def as_events(self, choice: Choice, fires: Array) -> Blocks:
         event = jnp.where(fires, choice.event, -1)
         one_hot, first = [], 0
         for transition in self.structure.transitions:
@@ -171,7 +178,11 @@ class _BlockLedger(Ledger):
             is_event = jnp.arange(first, first + size, dtype=jnp.int32)[:, None] == event[None]
             one_hot.append(is_event.astype(float).reshape(*transition.block_shape, self.width))
             first += size
-        return after_events(self.structure, carried, tuple(one_hot)), event
+        return tuple(one_hot)
+
+    def enter(self, carried: Any, choice: Choice, fires: Array) -> tuple[Any, Any]:
+        state = after_events(self.structure, carried, self.as_events(choice, fires))
+        return state, jnp.where(fires, choice.event, -1)
 
     def close(self, carried: Any, emitted: Any) -> tuple[Blocks, Array]:
         lane = jnp.arange(self.width, dtype=jnp.int32)[None]

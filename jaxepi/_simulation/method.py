@@ -7,7 +7,7 @@ times in between.
 """
 
 import abc
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxepi._model.effects import Moved
 from jaxepi._model.events import total_infected
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
@@ -25,6 +26,7 @@ from jaxepi._simulation.tuning import Tuning
 # A run's random bits are threefry(key, steps, draw). Methods number their draws below these.
 INTERVENTION_DRAWS = 2**31
 INPUT_DRAWS = 2**31 + 2**30
+WITNESS_DRAW = INPUT_DRAWS + 1
 
 Tree = TypeVar("Tree")
 
@@ -39,6 +41,8 @@ class Agenda(NamedTuple):
     """The passes over the interventions so far, which number their random draws."""
     imported: Array
     culprit: Array
+    tally: Any = None
+    """What a `Witness` has made of the interventions."""
 
 
 class Outbreak(NamedTuple):
@@ -61,6 +65,8 @@ class Lanes(NamedTuple):
     """The stepper's own arrays."""
     agenda: Agenda | None
     outbreak: Outbreak | None
+    tally: Any = None
+    """What a `Witness` has made of the steps."""
 
 
 def select(mask: Array, chosen: Tree, other: Tree) -> Tree:
@@ -86,6 +92,30 @@ class LaneParams(NamedTuple):
         return jax.vmap(for_one, -1, -1)(state, self.varying, *others)
 
 
+class Witness(abc.ABC):
+    """Is told of every draw, to follow how a path's probability depends on the parameters.
+
+    Each method returns a term for the lanes' `tally`. Nothing is told of an event that is pending,
+    so lanes that have a witness must be restarted at each stop.
+    """
+
+    @abc.abstractmethod
+    def step(self, state: Blocks, at: Array, events: Blocks, exposure: Array) -> Array:
+        """A draw whose log-probability changes with each rate by `events / rate - exposure`."""
+
+    @abc.abstractmethod
+    def leap(self, state: Blocks, at: Array, events: Blocks, size: Array) -> Array:
+        """A step of a fixed length, which is 0 in the lanes that stay."""
+
+    @abc.abstractmethod
+    def wait(self, state: Blocks, start: Array, end: Array, number: Array) -> Array:
+        """A span without events, at rates that vary within it. `number` is that of the step."""
+
+    @abc.abstractmethod
+    def moves(self, made: Sequence[Moved], params: Mapping[str, Any], t: Array) -> Array:
+        """The binomial draws of one pass over the interventions, in one lane."""
+
+
 @dataclass(frozen=True)
 class Leg:
     """The stretch that the lanes are to cover next."""
@@ -102,6 +132,7 @@ class Leg:
     halted: Callable[[Blocks, Array], Array]
     """Whether a lane in this state at this time must wait for the driver: a condition differs
     from `held`, or its outbreak has ended. Ask before every step."""
+    witness: Witness | None = None
 
     @property
     def block(self) -> int:

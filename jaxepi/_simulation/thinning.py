@@ -61,7 +61,7 @@ class Thinning(Stepper):
         ledger = open_ledger(leg.system.structure, lanes.state, length)
 
         def step(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
-            carried, t, window, spacing, steps, outbreak = carry
+            carried, t, window, spacing, steps, outbreak, tally = carry
             state = ledger.state(carried)
             flows = _flows(leg, state, t)
             chance = jnp.abs(_total(flows)) * spacing
@@ -69,11 +69,17 @@ class Thinning(Stepper):
             choice = ledger.choose(flows, share)
             moving = leg.moving(state, t) & choice.valid & (chance <= 1 + _ROUNDING)
             carried, emitted = ledger.enter(carried, choice, moving & (share < 1))
+            if leg.witness:
+                fired = ledger.as_events(choice, moving & (share < 1))
+                tally += leg.witness.step(state, t, fired, jnp.zeros_like(t))
 
             state = ledger.state(carried)
             window = jnp.where(moving & (spacing > 0) & (share >= 1), window / 2, window)
             goes_on = moving & ~leg.halted(state, t)
             later, next_window, next_spacing = _propose(leg, state, t, window, words.first)
+            if leg.witness:
+                end = jnp.where(goes_on, jnp.minimum(later, leg.stop), t)
+                tally += leg.witness.wait(state, t, end, lanes.steps + steps)
             return (
                 carried,
                 jnp.where(goes_on, later, t),
@@ -81,14 +87,16 @@ class Thinning(Stepper):
                 jnp.where(goes_on, next_spacing, jnp.where(moving, 0.0, spacing)),
                 steps + moving,
                 leg.note_peak(outbreak, state, t),
+                tally,
             ), emitted
 
         memory, no_steps = lanes.memory, jnp.zeros_like(lanes.steps)
-        (carried, t, window, spacing, steps, outbreak), emitted = scan_block(
+        first = (ledger.opening(), lanes.t, memory.window, memory.spacing, no_steps)
+        (carried, t, window, spacing, steps, outbreak, tally), emitted = scan_block(
             leg,
             lanes,
             step,
-            (ledger.opening(), lanes.t, memory.window, memory.spacing, no_steps, lanes.outbreak),
+            (*first, lanes.outbreak, lanes.tally),
         )
         state, (events, fired) = ledger.state(carried), ledger.close(carried, emitted)
         has_stalled = (fired == 0) & (t - lanes.t <= 8 * length * _least_window(t))
@@ -106,6 +114,7 @@ class Thinning(Stepper):
             status=jnp.where(failed, fault, lanes.status),
             memory=_Memory(window, spacing, stalled),
             outbreak=outbreak,
+            tally=tally,
         )
 
 
