@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from support.small_models import INFLOW, SIR
+
+import jaxepi as je
+from jaxepi._simulation import tuning
+
+MODEL = SIR.replace(
+    derived={"share": lambda x, p, t: (x.I - 30) / 7e5, "N": lambda x, p, t: x.S + x.I + x.R}
+)
+ARGUMENTS = (MODEL, {"beta": 2, "gamma": 1, "N": 1001}, {"S": 1000, "I": 1}, [0, 2, 5, 9, 200])
+LEVELS = [0.025, 0.25, 0.5, 0.75, 0.975]
+
+
+@pytest.fixture(scope="module")
+def paths():
+    return je.simulate(*ARGUMENTS, runs=40_000, seed=1)
+
+
+@pytest.fixture(scope="module")
+def summary():
+    return je.summarize(*ARGUMENTS, runs=40_000, seed=1)
+
+
+def test_moments_are_those_of_the_runs(paths, summary):
+    assert summary.I.dims == ("time", "stat")
+    assert list(summary.stat) == ["mean", "sd", "mean_alive", "sd_alive", "2.5%", "25%", "50%", "75%", "97.5%"]
+    np.testing.assert_array_equal(summary.extinct, (paths.I == 0).mean("run"))
+    for name, values in paths.items():
+        alive = values.where(paths.I > 0)[:, :-1]
+        for stat, expected in {
+            "mean": values.mean("run"),
+            "sd": values.std("run", ddof=1),
+            "mean_alive": [*alive.mean("run"), np.nan],
+            "sd_alive": [*alive.std("run", ddof=1), np.nan],
+        }.items():
+            np.testing.assert_allclose(summary[name].sel(stat=stat), expected, 1e-10, 1e-15)
+
+
+def test_quantiles_are_exact_below_256_and_close_above(paths, summary):
+    for name, values in paths.items():
+        expected = np.quantile(values, LEVELS, axis=0, method="inverted_cdf").T
+        found = summary[name].values[:, 4:]
+        np.testing.assert_allclose(found, expected, rtol=0.004)
+        if name != "share":
+            np.testing.assert_array_equal(found[expected < 256], expected[expected < 256])
+    assert (summary.N.values[:, 4:] == 1001).all()
+
+
+def test_huge_counts_keep_their_deviation():
+    summary = je.summarize(
+        INFLOW, {"rate": 1}, {"X": 1e12}, [0, 5, 10], runs=400, seed=0, quantiles=[0.999]
+    )
+    paths = je.simulate(INFLOW, {"rate": 1}, {}, [0, 5, 10], runs=400, seed=0)
+    assert list(summary.stat) == ["mean", "sd", "99.9%"] and "extinct" not in summary
+    np.testing.assert_allclose(summary.X.sel(stat="sd"), paths.X.std("run", ddof=1), rtol=1e-4)
+
+
+def test_sorting_on_the_device_gives_the_same_summary(monkeypatch):
+    def summarize():
+        return je.summarize(INFLOW, {"rate": 50}, {}, [0, 5, 10], runs=400, seed=0)
+
+    on_the_host = summarize()
+    monkeypatch.setattr(tuning, "for_backend", lambda: tuning.GPU._replace(lanes=8, narrow_block=4))
+    np.testing.assert_allclose(summarize().X, on_the_host.X, rtol=1e-12)
