@@ -35,7 +35,7 @@ def find_equilibrium(
     filling = search.sinks & search.changing(point)
 
     def covariance_of(rows: np.ndarray) -> np.ndarray:
-        is_unknown = rows[:, unknown].any(1)
+        is_unknown = np.count_nonzero(rows[:, unknown], axis=1) > 0
         return np.where(is_unknown[:, None] | is_unknown[None], np.nan, rows @ covariance @ rows.T)
 
     equations = search.equations
