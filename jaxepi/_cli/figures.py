@@ -10,12 +10,13 @@ from matplotlib.figure import Figure
 
 from jaxepi import plot
 from jaxepi._cli.report import Outcome, statistics_of
+from jaxepi._model.names import RESERVED, pmf_name
 from jaxepi.plot import _style
 from jaxepi.plot._results import MAX_CURVES
 
 Panel = Callable[..., object]
 _PANEL_INCHES = (4.8, 3.4)
-_MOST_PANELS = 12
+_MOST_PANELS, _BINS = 12, 60
 
 
 def figure_of(panels: list[Panel], title: str) -> Figure:
@@ -28,6 +29,7 @@ def figure_of(panels: list[Panel], title: str) -> Figure:
     for index, panel in enumerate(panels):
         panel(ax=figure.add_subplot(rows, columns, index + 1))
     figure.suptitle(title, parse_math=False)
+    _share_legend(figure)
     return figure
 
 
@@ -45,47 +47,47 @@ def draw(outcome: Outcome, model_name: str) -> Figure:
     return figure_of(panels, title)
 
 
+def _share_legend(figure: Figure) -> None:
+    """Panels that all have the same legend get one, under them, where it hides nothing."""
+    legends = {ax: legend for ax in figure.axes if (legend := ax.get_legend())}
+    entries = [ax.get_legend_handles_labels() for ax in legends]
+    if len(legends) > 1 and all(labels == entries[0][1] for _, labels in entries):
+        for legend in legends.values():
+            legend.remove()
+        figure.legend(*entries[0], loc="outside lower center", ncols=5, frameon=False)
+
+
 def _draw_variable(outcome: Outcome, name: str, ax: Axes) -> None:
     array = outcome.result[name]
-    strata = [dim for dim in array.dims if dim not in ("run", "time", "stat", "cases")]
-    strata = [dim for dim in strata if dim not in outcome.sweeps]
-    if strata and (
-        outcome.sweeps
-        or "time" not in array.dims
-        or math.prod(array.sizes[dim] for dim in strata) > MAX_CURVES
-    ):
+    strata = [dim for dim in array.dims if dim not in (*RESERVED, *outcome.sweeps)]
+    fits = "time" in array.dims and math.prod(array.sizes[dim] for dim in strata) <= MAX_CURVES
+    fits |= outcome.call == "quasi_stationary" and len(strata) <= 2
+    if strata and (outcome.sweeps or not fits):
         # Of a summary's statistics, only the means add up.
         array = array.sel(stat=["mean"]) if "stat" in array.dims else array
-        name = f"total {name}"
-        array = array.sum(strata).rename(name)
+        name, strata, array = f"total {name}", [], array.sum(strata).rename(f"total {name}")
         outcome = outcome._replace(call="total", result=array.to_dataset())
 
     if outcome.sweeps:
         stats = statistics_of(outcome, name)
-        shown = [stat for stat in ("mean", "stderr") if stat in stats["stat"].values]
-        plot.sweep(stats.sel(stat=shown), ax=ax)
+        has_errors = "stderr" in stats["stat"].values
+        stats = stats.sel(stat=["mean", "stderr"] if has_errors else "mean")
+        plot.sweep(stats, ax=ax)
     elif name == "final_size":
         plot.final_size(outcome.result if "run" in array.dims else array, log=True, ax=ax)
-    elif f"{name}_pmf" in outcome.result and not strata:
+    elif pmf_name(name) in outcome.result and not strata:
         plot.marginal(outcome.result, name, ax=ax)
-    elif "time" in array.dims and "stat" in array.dims:
-        plot.bands(array, ax=ax)
     elif "time" in array.dims:
-        plot.paths(array, ax=ax)
+        (plot.bands if "stat" in array.dims else plot.paths)(array, ax=ax)
     elif "run" in array.dims:
         values = array.values.astype(float)
         finite = values[values < math.inf]
-        ax.hist(finite, 60, log=bool(len(finite)), color=_style.BLUE, alpha=0.5)
+        ax.hist(finite, _BINS, log=bool(len(finite)), color=_style.BLUE, alpha=0.5)
         _style.finish(ax, name.replace("_", " "), "runs")
     else:
-        _draw_means(outcome, name, ax)
-
-
-def _draw_means(outcome: Outcome, name: str, ax: Axes) -> None:
-    """For a quasi-stationary result that has no single law to show."""
-    ax.bar([name], [statistics_of(outcome, name).sel(stat="mean").item()], color=_style.BLUE)
-    _style.finish(ax, "variable", "mean")
+        # A quasi-stationary variable with no single law: its mean and bands, stratum by stratum.
+        plot.sweep(array if strata else array.expand_dims(variable=[name]), ax=ax)
 
 
 def _draw_extinct(extinct: xr.DataArray, ax: Axes) -> None:
-    plot.paths(extinct, ax=ax).set(ylabel="probability of extinction by then", ylim=(0, 1.02))
+    plot.paths(extinct, ax=ax).set(ylabel="probability that none are infected", ylim=(0, 1.02))

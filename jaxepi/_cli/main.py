@@ -12,7 +12,7 @@ from typing import Any
 
 from jaxepi._base.errors import ModelError, SimulationError
 from jaxepi._cli.interrupts import on_interrupt
-from jaxepi._cli.options import flag, parse
+from jaxepi._cli.options import in_flags, parse
 
 _FAILED, _MISTAKE = 1, 2
 
@@ -43,23 +43,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         except (OSError, MemoryError) as error:
             return _complain(str(error) or "Out of memory.", _FAILED)
     return 0
-
-
-def in_flags(message: str, keywords: Collection[str]) -> str:
-    """The library's advice, such as `day_first=True`, as it is typed on the command line."""
-
-    def respell(match: re.Match[str]) -> str:
-        keyword, value = match[1], match[2]
-        if keyword not in keywords:
-            return match[0]
-        if value in ("True", "False"):
-            return flag(keyword if value == "True" else f"no_{keyword}")
-        if value and value[0] in "[{":
-            value = value[1:-1].replace(": ", "=").replace(", ", " ")
-        return f"{flag(keyword)} {value}" if value and value != "..." else flag(keyword)
-
-    value = r"\.\.\.|True|False|\[[^]]*\]|\{[^}]*\}|'[^']*'|-?\d+(?:\.\d+)?"
-    return re.sub(rf"(?<![\w'/-])(?<!sweep )([a-z_0]+)=({value})?", respell, message)
 
 
 def _complain(message: str, status: int) -> int:

@@ -1,7 +1,8 @@
 """The commands and their flags. This loads nothing heavy, so that --help is quick."""
 
 import argparse
-from collections.abc import Callable, Sequence
+import re
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NoReturn
 
 from jaxepi._base.errors import ModelError, suggestion
@@ -11,6 +12,8 @@ MONTE_CARLO = ("summarize", "simulate", "outbreaks")
 EXACT = ("kolmogorov", "final_size", "quasi_stationary", "extinction_time")
 CALLS = (*MONTE_CARLO, *EXACT, "ode", "linear_noise")
 METHODS = ("Gillespie", "TauLeap", "ChainBinomial", "DiscreteTime", "Langevin")
+LIKELIHOODS = ("Deterministic", "LinearNoise", "Particle", "Exact")
+OBSERVATIONS = ("NegativeBinomial", "Poisson", "Binomial", "Normal")
 DEFAULT_RUNS = 1000
 
 _RUN_EXAMPLES = """examples:
@@ -19,10 +22,31 @@ _RUN_EXAMPLES = """examples:
   jaxepi run sir --call outbreaks --sweep beta=1,1.25,...,3 --output sizes.csv
   jaxepi run sir N=100 --call kolmogorov --plot law.png
   jaxepi run ward.py:model beta=0.3 S=30 I=1 --until 365"""
+_FIT_EXAMPLES = """examples:
+  jaxepi fit sir flu.csv N=763 --columns I=in_bed --start beta=2 gamma=0.5
+  jaxepi fit seir cases.csv N=5e6 sigma=1/3 gamma=1/4 --columns "onset=New Cases" \\
+      --origin 2020-03-01 --until 60 --start beta=0.5 rho=0.1 I=100 --plot fit.png"""
 
 
 def flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
+
+
+def in_flags(message: str, keywords: Collection[str]) -> str:
+    """The library's advice, such as `day_first=True`, as it is typed on the command line."""
+
+    def respell(match: re.Match[str]) -> str:
+        keyword, value = match[1], match[2]
+        if keyword not in keywords:
+            return match[0]
+        if value in ("True", "False"):
+            return flag(keyword if value == "True" else f"no_{keyword}")
+        if value and value[0] in "[{":
+            value = value[1:-1].replace(": ", "=").replace(", ", " ")
+        return f"{flag(keyword)} {value}" if value and value != "..." else flag(keyword)
+
+    value = r"\.\.\.|True|False|\[[^]]*\]|\{[^}]*\}|'[^']*'|-?\d+(?:\.\d+)?"
+    return re.sub(rf"(?<![\w'/-])(?<!sweep )([a-z_0]+)=({value})?", respell, message)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -119,6 +143,48 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(call=CALLS[0])
 
 
+def _add_fit(parser: argparse.ArgumentParser) -> None:
+    _add_model(parser)
+    parser.add_argument("file", metavar="FILE", help="a time series in a CSV, TSV or Excel file")
+    _add_settings(parser)
+    group = parser.add_argument_group("what to fit")
+    add = group.add_argument
+    add("--start", **_MANY, metavar="name=value", help="what to estimate, from which first value")
+    add("--bounds", **_MANY, metavar="name=low,high", help="default: positive, and rho below 1")
+    add("--columns", **_MANY, metavar="VARIABLE=COLUMN", help="what each column reports")
+    for name, names in [("--observations", OBSERVATIONS), ("--likelihood", LIKELIHOODS)]:
+        text = f"{', '.join(names)} (default: the first)"
+        add(name, type=_one_of(names), default=names[0], metavar="NAME", help=text)
+    add("--t0", type=_NUMBER, metavar="TIME", help="default: --origin, or a step before the data")
+    add("--until", type=_NUMBER, metavar="TIME", help="leave out later rows")
+    add("--starts", type=_NUMBER, metavar="N", help="search from this many scattered points")
+    add("--max-steps", type=_NUMBER, metavar="N", help="the most steps of each search")
+    add("--profile", **_MANY, metavar="NAME", help="add these parameters' profile intervals")
+    add("--stiff", action="store_true", default=None, help="solve the ODE by an implicit method")
+    add("--particles", type=_NUMBER, metavar="N", help="for the Particle likelihood")
+    _add_method(group, "Gillespie; for the Particle likelihood")
+
+    add = parser.add_argument_group("reading the file, as in jaxepi.read_data").add_argument
+    add("--where", **_MANY, metavar="COLUMN=value", help="keep the rows with these values")
+    add("--time", **_MANY, metavar="COLUMN", help="the time's column, or year and week")
+    add("--origin", metavar="DATE", help="what becomes time 0 (default: the first date)")
+    add("--unit", help="hours, days, weeks, months or years (default: days)")
+    add("--step", help="the span of one row, or 'uneven'")
+    add("--cumulative", nargs="*", metavar="COLUMN", help="running totals (alone: all columns)")
+    add("--falls", help="for a running total that falls: revise, missing or keep")
+    add("--day-first", action=argparse.BooleanOptionalAction, help="01/02/2024 is 1 February")
+    add("--date-format", metavar="CODES", help="strptime codes, or 'excel'")
+    add("--weeks", help="iso or mmwr")
+    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--missing", **_MANY, metavar="MARK", help="further marks of a missing value")
+    add("--encoding", help="such as cp1252")
+    add("--separator", metavar="CHARACTER", help="between fields; 'tab' for a tab")
+    add("--sheet", help="a workbook's sheet, by name or number")
+    add("--header", type=_NUMBER, metavar="LINE", help="the line of the column names")
+    add("--skip-lines", **_MANY, type=_NUMBERS, metavar="LINE", help="lines to leave out")
+    _add_outputs(parser, "the data with the fitted mean and band")
+
+
 def _build() -> tuple[_Parser, dict[str, _Parser]]:
     from jaxepi._base.version import __version__
 
@@ -131,6 +197,8 @@ def _build() -> tuple[_Parser, dict[str, _Parser]]:
 
     usage = "jaxepi run MODEL [name=value ...] [options]"
     _add_run(add("run", "simulate or solve a model", usage=usage, epilog=_RUN_EXAMPLES))
+    usage = "jaxepi fit MODEL FILE [name=value ...] --start name=value ... [options]"
+    _add_fit(add("fit", "fit a model to a surveillance file", usage=usage, epilog=_FIT_EXAMPLES))
     models = add("models", "list the ready models, or describe one")
     models.add_argument("model", nargs="?", metavar="MODEL", help="a ready one, or file.py:name")
     add("info", "show the versions and devices")

@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from jaxepi._cli.options import MONTE_CARLO
-from jaxepi._cli.tables import aligned, as_typed, short, with_error
+from jaxepi._cli.tables import aligned, as_typed, short, shown_variables, with_error
 from jaxepi._model.model import Model
 from jaxepi._model.names import RESERVED
 
 _LEVELS = {"2.5%": 0.025, "50%": 0.5, "97.5%": 0.975}
-_OF_OUTBREAKS = ("final_size", "peak", "peak_time", "duration")
 _MOST_ROWS, _MOST_COLUMNS = 25, 6
 
 
@@ -39,9 +37,7 @@ class Outcome(NamedTuple):
     @property
     def main_variables(self) -> list[str]:
         """Those worth a line or a panel; after --keep, perhaps only transitions."""
-        usual: tuple[str, ...] = (*self.model.compartments, *self.model.derived)
-        if self.call in ("outbreaks", "final_size", "extinction_time"):
-            usual = (*_OF_OUTBREAKS, "extinction_time")
+        usual = [name for name in shown_variables(self.call, self.model) if name != "extinct"]
         others = [str(name) for name in self.result.data_vars if name not in RESERVED]
         return [name for name in usual if name in self.result] or others or ["extinct"]
 
@@ -128,7 +124,9 @@ def statistics(outcome: Outcome) -> str:
 def _by_variable(outcome: Outcome, quantities: dict[str, xr.DataArray], corner: str) -> list[str]:
     table = {label: _by_stat(array) for label, array in list(quantities.items())[:_MOST_ROWS]}
     columns = [stat for stat in ("sd", *_LEVELS) if any(stat in row for row in table.values())]
-    rows = [[corner, "value" if outcome.call == "ode" else "mean", *columns]]
+    is_one_path = outcome.call == "ode" or outcome.runs == 1
+    columns = [] if is_one_path else columns
+    rows = [[corner, "value" if is_one_path else "mean", *columns]]
     for label, row in table.items():
         rows.append([label, _mean(row), *(short(row[s]) if s in row else "" for s in columns)])
     return [aligned(rows), *_left_out(len(quantities) - len(table), "rows")]
@@ -166,11 +164,14 @@ def _remarks(outcome: Outcome) -> Iterator[str]:
             f"Runs stop at time {result.attrs['until']:g}. The duration is that of the runs "
             "that are extinct by then."
         )
-    if "lost" in result and outcome.call not in MONTE_CARLO:
-        bound = "at most" if result["lost"].attrs.get("kind") == "bound" else "about"
-        yield f"The probability lost to truncation is {bound} {float(result['lost'].max()):.2g}."
-    elif "lost" in result.attrs and not outcome.sweeps:
-        yield f"The probability lost to truncation is at most {result.attrs['lost']:.2g}."
+    if outcome.call == "summarize" and not outcome.sweeps:
+        yield "Quantiles are exact for counts below 256, and otherwise within 0.5%."
+    lost, bound = result.attrs.get("lost", 0) * (not outcome.sweeps), "at most"
+    if "lost" in result:
+        lost = float(result["lost"].max())
+        bound = bound if result["lost"].attrs.get("kind") == "bound" else "about"
+    if lost:
+        yield f"The probability lost to truncation is {bound} {lost:.2g}."
     if "extinction_time" in result and not outcome.sweeps:
         error = result["extinction_time"].attrs.get("relative_error_estimate")
         if error is not None:

@@ -17,7 +17,7 @@ from jaxepi._cli import files, values
 from jaxepi._cli.loading import is_ready, load
 from jaxepi._cli.options import DEFAULT_RUNS, MONTE_CARLO, flag
 from jaxepi._cli.settings import apply_settings, describe
-from jaxepi._cli.tables import aligned
+from jaxepi._cli.tables import aligned, shown_variables
 from jaxepi._model.inputs import positive_number
 from jaxepi._model.variation import Grid, Sweep
 
@@ -35,12 +35,16 @@ def execute(options: Namespace) -> None:
     ready = is_ready(options.model)
     if ready and "dt" in example.params and options.dt is not None:
         settings.setdefault("dt", options.dt)
-    inputs = apply_settings(example, settings, ready)
+    continuous = options.call in ("ode", "linear_noise") or options.method == "Langevin"
+    inputs = apply_settings(example, settings, ready, continuous)
     sweeps, keywords = Grid(*inputs).dims, _keywords(options, example.times)
     if plot and len(sweeps) > 2:
         raise ModelError("--plot draws up to two sweeps. Use --output, and draw from that file.")
     if plot and options.call == "extinction_time" and not sweeps:
         raise ModelError("extinction_time gives one mean, so --plot needs a --sweep to draw.")
+    if options.call in MONTE_CARLO and not (output or options.checkpoint):
+        # What is neither shown nor saved need not be recorded.
+        keywords.setdefault("keep", shown_variables(options.call, inputs.model))
     heading = describe(*inputs)
 
     start = time.perf_counter()

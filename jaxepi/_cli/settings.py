@@ -9,7 +9,7 @@ from jaxepi._base.errors import ModelError, suggestion
 from jaxepi._base.precision import in_double_precision
 from jaxepi._cli.tables import as_typed
 from jaxepi._model.arrays import as_array, as_params, as_totals
-from jaxepi._model.inputs import Initial, bind_params, initial_totals
+from jaxepi._model.inputs import Initial, bind_params, check_counts, initial_totals
 from jaxepi._model.model import Model
 from jaxepi._model.names import initial_name
 from jaxepi._model.variation import Grid, PerRun, Sweep, first_value
@@ -24,12 +24,16 @@ class Inputs(NamedTuple):
 
 @in_double_precision
 def apply_settings(
-    example: Example, settings: Mapping[str, Any], ready: bool, as_parameters: Collection[str] = ()
+    example: Example,
+    settings: Mapping[str, Any],
+    ready: bool,
+    continuous: bool,
+    estimated: Collection[str] = (),
 ) -> Inputs:
-    """A count goes by `I` or `initial_I`. Where it may vary, it is the parameter `initial_I`.
+    """A count goes by `I` or `initial_I`. If swept or estimated, it is the parameter `initial_I`.
 
-    Args:
-        as_parameters: Compartments whose counts must be parameters, though they are not swept.
+    In a ready model whose counts sum to N, they go on doing so: S makes room for the others, or
+    N follows S.
     """
     model, params, counts = example.model, dict(example.params), {}
     for name, value in settings.items():
@@ -50,13 +54,15 @@ def apply_settings(
         return Inputs(model, params, example.initial)
 
     given = as_totals(model._structure, model.strata, _first(counts), "initial")
+    for name in counts:
+        check_counts(name, given[name], continuous)
     fills_n = ready and _counts_sum_to_n(example)
     if fills_n and "S" in counts and "N" not in settings:
         counts = _default_counts(example, params) | counts
         params["N"] = _total(counts)
     elif fills_n and "S" not in counts:
         _check_room(example, params, {name: given[name] for name in counts})
-    varied = {name for name in counts if isinstance(counts[name], Sweep) or name in as_parameters}
+    varied = {name for name in counts if isinstance(counts[name], Sweep) or name in estimated}
     params |= {initial_name(name): counts[name] for name in counts if name in varied}
     if not callable(example.initial) and not varied:
         return Inputs(model, params, dict(example.initial) | counts)
@@ -75,6 +81,11 @@ def apply_settings(
 
 def compartment_named(model: Model, name: str) -> str | None:
     return next((item for item in model.compartments if name in (item, initial_name(item))), None)
+
+
+@in_double_precision
+def parameters_read(example: Example, settings: Mapping[str, Any]) -> set[str]:
+    return bind_params(example.model, _first({**example.params, **settings}))[0].parameters_read
 
 
 def _first(values: Mapping[str, Any]) -> dict[str, Any]:
@@ -97,7 +108,7 @@ def _check_shape(name: str, value: Any, example: Example, ready: bool) -> None:
 
 def _check_read(new: list[str], example: Example, params: dict[str, Any], ready: bool) -> None:
     """A name that the model does not read is a slip."""
-    read = set() if ready else bind_params(example.model, _first(params))[0].parameters_read
+    read = set() if ready else parameters_read(example, params)
     for name in new:
         if name not in read and (ready or not _initial_needs(name, example, params)):
             valid = dict.fromkeys([*example.params, *sorted(read), *example.model.compartments])

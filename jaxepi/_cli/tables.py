@@ -6,7 +6,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxepi._model.model import Model
+
 _MOST_LISTED = 9
+
+
+def shown_variables(call: str, model: Model) -> tuple[str, ...]:
+    """The variables of a call's result that get a row."""
+    if call == "outbreaks":
+        return ("final_size", "peak", "peak_time", "duration", "extinct")
+    if call in ("final_size", "extinction_time"):
+        return (call,)
+    return (*model.compartments, *model.derived)
 
 
 def aligned(rows: Sequence[Sequence[str]], left: int = 1) -> str:

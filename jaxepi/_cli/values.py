@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any
 
@@ -61,11 +62,16 @@ def _nested(text: str) -> list[Any]:
         raise ModelError(f"{text!r:.40} is not a table of numbers like [[1,2],[3,4]].") from None
 
 
+def number_or_text(text: str) -> float | str:
+    is_number = _NUMBER.fullmatch(text.strip())
+    return number(text) if is_number else text
+
+
 def number_or_list(text: str) -> Any:
     return numbers(text) if "," in text or "[" in text else number(text)
 
 
-def pairs(items: list[str], read: Any, example: str) -> dict[str, Any]:
+def pairs(items: Iterable[str], read: Callable[[str], Any], example: str) -> dict[str, Any]:
     """A dict from `name=value` items, with each value put through `read`."""
     found = {}
     for item in items:

@@ -8,7 +8,6 @@ from jaxepi._base.errors import ModelError, suggestion
 from jaxepi._model.names import count_name
 from jaxepi.plot import _style
 from jaxepi.plot._histograms import (
-    TAIL,
     draw_law,
     law_label,
     marginal_law,
@@ -107,7 +106,7 @@ def joint(
 
 
 def _bins_over(counts: np.ndarray, mass: np.ndarray) -> np.ndarray:
-    likely = counts[mass >= TAIL * mass.max()]
+    likely = counts[mass >= _style.FAINTEST * mass.max()]
     return whole_bins(likely.min(), likely.max(), _CELLS)
 
 

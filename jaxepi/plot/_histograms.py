@@ -22,8 +22,6 @@ from jaxepi.plot._results import (
 )
 
 _BINS = 100
-# An exact law's tails are not drawn beyond this probability.
-TAIL = 1e-9
 
 
 def final_size(
@@ -163,7 +161,7 @@ def draw_law(
         ends += [sample.min(), sample.max()]
     if law is not None:
         counts = law[law.dims[0]].values
-        likely = counts[law.values >= TAIL * law.values.max()]
+        likely = counts[law.values >= _style.FAINTEST * law.values.max()]
         ends += [likely.min(), likely.max()]
     edges = whole_bins(min(ends), max(ends), positive_integer(bins, "bins", 100_000))
     ax = _style.axes(ax)
@@ -173,8 +171,10 @@ def draw_law(
         ax.stairs(shares, edges, fill=True, color=_style.BLUE, alpha=0.5, label=name)
     if law is not None:
         shares = np.histogram(counts, edges, weights=law.values)[0]
-        ax.stairs(shares, edges, color=_style.INK, linewidth=1.2, label="exact")
+        # Alone, it may be a law that particles have estimated.
+        name = "" if sample is None else "exact"
+        ax.stairs(shares, edges, color=_style.INK, linewidth=1.2, label=name)
     if log:
         ax.set_yscale("log")
     _style.whole_ticks(ax.xaxis)
-    return _style.finish(ax, label, probability_label(edges), least_for_legend=1)
+    return _style.finish(ax, label, probability_label(edges), legend=sample is not None)

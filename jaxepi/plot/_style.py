@@ -15,7 +15,8 @@ from jaxepi._base.errors import ModelError
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 BLUE, VERMILION, INK = PALETTE[0], PALETTE[1], "#222222"
 COLOUR_MAP = "viridis"
-_DECADES_SHOWN = 6
+# Probabilities below this share of the largest are not drawn.
+FAINTEST = 1e-6
 _LEGEND_ROWS = 10
 
 
@@ -35,11 +36,12 @@ def colours(count: int) -> Sequence[Any]:
     return list(matplotlib.colormaps[COLOUR_MAP](np.linspace(0, 0.9, count)))
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, *, least_for_legend: int = 2) -> Axes:
+def finish(ax: Axes, xlabel: str, ylabel: str, *, legend: bool = False) -> Axes:
+    """`legend` asks for one even where there is a single entry."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.spines[["top", "right"]].set_visible(False)
     entries = len(ax.get_legend_handles_labels()[1])
-    if entries >= least_for_legend:
+    if legend or entries > 1:
         columns = -(-entries // _LEGEND_ROWS)
         ax.legend(loc="best", ncols=columns, fontsize="small", framealpha=0.8, edgecolor="none")
     return ax
@@ -53,15 +55,13 @@ def heat_map(
     ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, label: str, log: bool = False
 ) -> None:
     """`values` is over (y, x), and `x` and `y` are the cells' centres."""
-    norm, extend = Normalize(), "neither"
+    norm = Normalize()
     if log:
         top = float(values.max())
-        least = float(values[values > 0].min())
-        norm = LogNorm(min(max(least, top / 10**_DECADES_SHOWN), top / 10), top)
-        extend = "min" if least < top / 10**_DECADES_SHOWN else extend
-        values = np.where(values > 0, values, np.nan)
+        values = np.where(values >= top * FAINTEST, values, np.nan)
+        norm = LogNorm(min(float(np.nanmin(values)), top / 10), top)
     mesh = ax.pcolormesh(_edges(x), _edges(y), values, norm=norm, cmap=COLOUR_MAP, rasterized=True)
-    ax.figure.colorbar(mesh, ax=ax, label=label, extend=extend)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
 
 
 def _edges(centres: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from jaxepi.plot._results import (
 )
 
 _NORMAL_95 = 1.959964
-_MOST_MARKERS = 30
+_MOST_MARKERS, _MOST_TICKS = 30, 6
 
 
 def sweep(
@@ -100,6 +100,8 @@ def _mean_of_runs(array: xr.DataArray) -> xr.DataArray:
 def _places(axis: Any, labels: xr.DataArray) -> np.ndarray:
     """Where each label goes along an axis. Those that are not numbers are spaced evenly."""
     if labels.dtype.kind in "iuf":
+        if labels.size <= _MOST_TICKS:
+            axis.set_ticks(labels.values)
         return labels.values
     axis.set_ticks(range(labels.size), [as_text(label) for label in labels.values.tolist()])
     return np.arange(labels.size)

@@ -1,0 +1,174 @@
+"""`jaxepi fit`: a model against a surveillance file."""
+
+import importlib
+import inspect
+import json
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable, Iterable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import jaxepi as je
+from jaxepi._base.errors import ModelError, SimulationError
+from jaxepi._cli import files, values
+from jaxepi._cli.loading import is_ready, load
+from jaxepi._cli.options import flag, in_flags
+from jaxepi._cli.run import make_method
+from jaxepi._cli.settings import (
+    Inputs,
+    apply_settings,
+    compartment_named,
+    describe,
+    parameters_read,
+)
+from jaxepi._cli.surveillance import Reports, read_reports
+from jaxepi._cli.tables import aligned, as_typed
+from jaxepi._model.names import initial_name
+from jaxepi._model.structure import check_known
+from jaxepi.models import Example
+
+# The second parameter of a law of reports, which is estimated unless it is set.
+_SPREAD = {"NegativeBinomial": "k", "Normal": "sd"}
+_FIRST_K = 10.0
+
+
+def execute(options: Namespace) -> None:
+    output, plot = files.check_targets(options.output, options.plot, [options.file])
+    if not options.start:
+        raise ModelError("Say what to estimate, and from which value, as in --start beta=0.5.")
+    example, keywords = load(options.model), _likelihood_keywords(options)
+    reports = read_reports(options, example.model)
+    inputs, start, reporting = _parameters(options, example, reports)
+    fixed = {
+        name: value for name, value in (inputs.params | reporting).items() if name not in start
+    }
+    bounds = {"rho": (0, 1)} if "rho" in start else {}
+    given = values.pairs(options.bounds or [], _interval, "name=low,high")
+    bounds |= {_as_parameter(example, name): ends for name, ends in given.items()}
+    profiled = [_as_parameter(example, name) for name in options.profile or []]
+    check_known(profiled, start, "--profile", "parameter in --start")
+    _print_heading(options, inputs, reports, start)
+
+    observe = partial(_observe, options.observations, tuple(reports.sources))
+    likelihood = getattr(je.likelihood, options.likelihood)(
+        inputs.model, inputs.initial, reports.table, observe, t0=reports.t0, **keywords
+    )
+    search = {name: getattr(options, name) for name in ("starts", "max_steps", "seed", "progress")}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The fit has not converged")  # The summary says so.
+        fit = je.fit(likelihood, start, fixed=fixed, bounds=bounds, **search)
+    print(fit, f"Seed: {fit.seed}.", sep="\n")
+    for name in profiled:
+        low, high = map(as_typed, fit.profile(name, progress=options.progress))
+        print(f"95% profile interval of {name}: {low} to {high}.")
+    if output or plot:
+        prediction = fit.predict().assign_attrs(_record(fit))
+        written = [files.save_result(prediction, output)] if output else []
+        if plot:
+            written.append(files.save_plot(_figure(prediction, reports, options), plot))
+        print("", *written, sep="\n")
+    if not fit.converged:
+        raise SimulationError("The fit has not converged. Try another --start, or --starts 10.")
+
+
+def _likelihood_keywords(options: Namespace) -> dict[str, Any]:
+    accepted = inspect.signature(getattr(je.likelihood, options.likelihood)).parameters
+    keywords = {name: getattr(options, name) for name in ("particles", "stiff", "method", "dt")}
+    if "method" in accepted:
+        keywords["method"] = make_method(options.method or "Gillespie", keywords.pop("dt"))
+    keywords = {name: value for name, value in keywords.items() if value is not None}
+    if unused := [name for name in keywords if name not in accepted]:
+        raise ModelError(f"{flag(unused[0])} does not apply to --likelihood {options.likelihood}.")
+    return keywords
+
+
+def _as_parameter(example: Example, name: str) -> str:
+    compartment = None if name in example.params else compartment_named(example.model, name)
+    return initial_name(compartment) if compartment else name
+
+
+def _parameters(
+    options: Namespace, example: Example, reports: Reports
+) -> tuple[Inputs, dict[str, Any], dict[str, Any]]:
+    """The model's inputs, the first values of what is estimated, and the reports' parameters."""
+    settings = values.pairs(options.settings, values.number_or_list, "name=value")
+    start = values.pairs(options.start, values.number_or_list, "name=value")
+    if both := [name for name in start if name in settings]:
+        raise ModelError(f"{both[0]} is both set and in --start. Keep one of the two.")
+    reporting: dict[str, Any] = {"rho": 1.0}
+    if spread := _SPREAD.get(options.observations):
+        largest = float(reports.table[list(reports.sources)].abs().max().max())
+        reporting[spread] = _FIRST_K if spread == "k" else largest / 10 or 1.0
+        if spread not in settings:
+            start.setdefault(spread, reporting[spread])
+    settings |= start
+    reporting = {name: settings.pop(name, default) for name, default in reporting.items()}
+
+    estimated = [compartment_named(example.model, name) or "" for name in start]
+    ready = is_ready(options.model)
+    if ready and "S" in estimated and "N" in example.params and "N" not in settings:
+        raise ModelError("To estimate S, set N too. Or estimate N, which S then fills.")
+    continuous = options.likelihood in ("Deterministic", "LinearNoise")
+    continuous |= options.method == "Langevin"
+    if ready and "dt" in example.params and options.dt is not None:
+        settings.setdefault("dt", options.dt)
+    own = example.params if ready else parameters_read(example, settings | reporting)
+    if shared := [name for name in reporting if name in own]:
+        raise ModelError(f"{shared[0]} is a parameter of the reports. Rename the model's own.")
+    inputs = apply_settings(example, settings, ready, continuous, estimated)
+    return inputs, {_as_parameter(example, name): v for name, v in start.items()}, reporting
+
+
+def _interval(text: str) -> tuple[Any, ...]:
+    if len(ends := text.split(",")) != 2:
+        raise ModelError(f"{text!r} is not low,high. Leave an end empty for no bound, as in 1,.")
+    return tuple(values.number(end) if end.strip() else None for end in ends)
+
+
+def _observe(law: str, columns: Iterable[str], x: Any, p: Any, t: Any) -> dict[str, Any]:
+    make: Callable[..., Any] = getattr(je.observations, law)
+    spread = [p[_SPREAD[law]]] if law in _SPREAD else []
+    truths = {column: sum(x[name].sum() for name in column.split("+")) for column in columns}
+    return {
+        column: make(true, p.rho) if law == "Binomial" else make(p.rho * true, *spread)
+        for column, true in truths.items()
+    }
+
+
+def _print_heading(
+    options: Namespace, inputs: Inputs, reports: Reports, start: dict[str, Any]
+) -> None:
+    seen = reports.table.dropna(subset=list(reports.sources), how="all")["time"]
+    span = f"{len(seen):,} rows, from {seen.iloc[0]:g} to {seen.iloc[-1]:g} ({reports.time_label})"
+    rows = [["model", options.model], ["data", f"{options.file}: {span}"]]
+    for name, column in reports.sources.items():
+        counted = set(name.split("+")) & set(inputs.model.transitions)
+        meaning = f"{name} events since the previous row" if counted else f"{name} at that time"
+        rows.append(["observed", f"{column!r} is {options.observations} about rho * {meaning}"])
+    rows.append(["initial", f"{describe(*inputs)[1][1]} at time {reports.t0:g}"])
+    rows.append(["start", " ".join(f"{name}={as_typed(value)}" for name, value in start.items())])
+    rows += [["note", in_flags(note, vars(options))] for note in reports.notes]
+    print(aligned(rows, left=2), end="\n\n")
+    sys.stdout.flush()
+
+
+def _record(fit: Any) -> dict[str, Any]:
+    tables = {
+        part: json.dumps({name: np.asarray(v).tolist() for name, v in getattr(fit, part).items()})
+        for part in ("estimate", "stderr")
+    }
+    return tables | {"log_likelihood": fit.log_likelihood, "converged": int(fit.converged)}
+
+
+def _figure(prediction: Any, reports: Reports, options: Namespace) -> Any:
+    def draw(name: str, ax: Any) -> None:
+        je.plot.fit(prediction[name], ax).set_xlabel(reports.time_label)
+
+    title = f"{options.model}: {options.likelihood} fit"
+    title += "" if prediction.attrs["converged"] else ", not converged"
+    panels = [partial(draw, name) for name in reports.sources]
+    return importlib.import_module("jaxepi._cli.figures").figure_of(panels, title)

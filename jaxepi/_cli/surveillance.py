@@ -1,0 +1,125 @@
+"""From a surveillance file to the table that `jaxepi fit` fits."""
+
+from argparse import Namespace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxepi._base.errors import ModelError, suggestion
+from jaxepi._cli import values
+from jaxepi._data.read import read_data
+from jaxepi._model.model import Model
+
+_AS_TYPED = ("time", "unit", "falls", "day_first", "date_format", "weeks", "decimal", "missing")
+
+
+class Reports(NamedTuple):
+    table: pd.DataFrame
+    """`time`, and a column for each observed variable or sum of variables, such as `a+b`."""
+    sources: dict[str, str]
+    """The file's name for each of those columns."""
+    t0: float
+    time_label: str
+    notes: list[str]
+
+
+def read_reports(options: Namespace, model: Model) -> Reports:
+    named = [item.partition("=") for item in options.columns or []]
+    wanted = [column if equals else name for name, equals, column in named]
+    data = read_data(options.file, columns=wanted or None, **_reading_keywords(options))
+    notes = list(data.attrs["notes"])
+    found = [name for name in data.select_dtypes("number") if name != "time"]
+    found = [name for name in found if data[name].notna().any()]
+    if text := [name for name in wanted if name not in found]:
+        raise ModelError(f"{options.file}: the column {text[0]!r} holds no counts.")
+    stated = {column: name.strip() for name, equals, column in named if equals}
+    sources = _match_columns(wanted or found, stated, bool(wanted), model, options.file)
+    if unused := [name for name in found if name not in sources.values()]:
+        notes.append(f"Did not use the columns {', '.join(map(repr, unused))}.")
+    table = pd.DataFrame({"time": data["time"]} | {n: data[c] for n, c in sources.items()})
+    if len(table) < 2:
+        raise ModelError(f"{options.file} has one row, and a fit needs several.")
+    counted = [name for name in sources if set(name.split("+")) & set(model.transitions)]
+    table, t0 = _within_span(table, counted, options, notes)
+    return Reports(table, sources, t0, _time_label(data, options), notes)
+
+
+def _reading_keywords(options: Namespace) -> dict[str, Any]:
+    keywords = {name: getattr(options, name) for name in (*_AS_TYPED, "encoding", "header")}
+    for name in ("origin", "step"):
+        if (text := getattr(options, name)) is not None:
+            keywords[name] = values.number_or_text(text)
+    if options.sheet is not None:
+        # A sheet may be named after its year.
+        is_place = options.sheet.isdecimal() and len(options.sheet) < 4
+        keywords["sheet"] = int(options.sheet) if is_place else options.sheet
+    if options.cumulative is not None:
+        keywords["cumulative"] = options.cumulative or True
+    keywords["separator"] = "\t" if options.separator in ("tab", r"\t") else options.separator
+    keywords["skip_lines"] = [line for lines in options.skip_lines or [] for line in lines]
+    keywords["where"] = values.pairs(options.where or [], str, "COLUMN=value") or None
+    return {name: value for name, value in keywords.items() if value is not None}
+
+
+def _match_columns(
+    columns: list[str], stated: dict[str, str], chosen: bool, model: Model, file: str
+) -> dict[str, str]:
+    """A column reports what it is said to, or its namesake; a lone one, the new cases."""
+    variables = [*model.compartments, *model.derived, *model.transitions]
+    by_lower_case = {name.lower(): name for name in variables} | {name: name for name in variables}
+    meanings = {
+        column: stated.get(column) or by_lower_case.get(column, by_lower_case.get(column.lower()))
+        for column in columns
+    }
+    if len(meanings) < len(columns):
+        raise ModelError("--columns names a column twice.")
+    if len(columns) == 1 and model.cases:
+        meanings = {columns[0]: meanings[columns[0]] or "+".join(model.cases)}
+    known = {column: meaning for column, meaning in meanings.items() if meaning}
+    if not known or (chosen and len(known) < len(columns)):
+        unknown = [column for column in columns if column not in known]
+        if not unknown:
+            raise ModelError(f"{file} has no column of numbers besides the time.")
+        example = f"{(model.cases or model.compartments)[0]}={unknown[0]}"
+        raise ModelError(
+            f"Say which column reports which variable, as in --columns {example!r}. "
+            f"Columns: {', '.join(map(repr, unknown))}. Variables: {', '.join(variables)}."
+        )
+    for name in "+".join(known.values()).split("+"):
+        if name not in variables:
+            raise ModelError(f"The model has no variable {name!r}. {suggestion(name, variables)}")
+    if len(set(known.values())) < len(known):
+        raise ModelError("Two columns report one variable. Choose one with --columns.")
+    return {meaning: column for column, meaning in known.items()}
+
+
+def _within_span(
+    table: pd.DataFrame, counted: list[str], options: Namespace, notes: list[str]
+) -> tuple[pd.DataFrame, float]:
+    """The rows from `t0` to `until`, in which each count of events keeps its own span of time."""
+    first, second = table["time"].iloc[:2]
+    opening = first - (second - first)
+    t0 = options.t0 if options.t0 is not None else opening if options.origin is None else 0
+    until = np.inf if options.until is None else options.until
+    reports = table.drop(columns="time").notna().to_numpy().sum()
+    # Without this row, the first report would cover all the time since t0.
+    table = pd.concat([pd.DataFrame({"time": [opening]}), table], ignore_index=True)
+    table = table[table["time"].between(t0, until)].reset_index(drop=True)
+    if len(table):
+        # Its counting began before t0.
+        table.loc[0, counted] = np.nan
+    kept = table.drop(columns="time").notna().to_numpy().sum()
+    span = f"from time {t0:g}" + (f" to {until:g}" if until < np.inf else " on")
+    if not kept:
+        raise ModelError(f"{options.file} has no values {span}. Check --origin, --t0 and --until.")
+    if kept < reports:
+        notes.append(f"Kept the {kept:,} values {span}, and left out {reports - kept:,}.")
+    return table, float(t0)
+
+
+def _time_label(data: pd.DataFrame, options: Namespace) -> str:
+    if "date" not in data or not pd.api.types.is_datetime64_any_dtype(data["date"]):
+        return "time"
+    origin = options.origin or data["date"].iloc[0].isoformat(" ").removesuffix(" 00:00:00")
+    return f"{(options.unit or 'days').lower().removesuffix('s')}s since {origin}"
