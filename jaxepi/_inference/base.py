@@ -10,6 +10,7 @@ the data: its log-probability given the rows before. A subclass supplies `_terms
 """
 
 import abc
+import contextlib
 from collections.abc import Callable, Collection, Hashable
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
@@ -17,10 +18,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 from jaxepi._base.errors import ModelError, SimulationError
 from jaxepi._base.precision import require_double_precision
 from jaxepi._base.status import Status
+from jaxepi._inference.differentiability import UnreadParameter
 from jaxepi._model.arrays import check_mapping, is_traced
 from jaxepi._model.inputs import Params, check_model
 from jaxepi._model.model import Model
@@ -65,8 +68,6 @@ class Terms(NamedTuple):
 class Likelihood(abc.ABC):
     is_random: ClassVar[bool] = False
     """Whether it is estimated by simulation, and so takes a key."""
-    _forward_mode: ClassVar[bool] = False
-    """Whether `jax.jacfwd` works on it, and so gives exact second derivatives."""
 
     def __init__(self, model: Model) -> None:
         check_model(model)
@@ -86,6 +87,7 @@ class Likelihood(abc.ABC):
                     return float(terms.total())
         require_double_precision(f"likelihood.{type(self).__name__} under jit, vmap or grad")
         setup, arrays = self._bind(params)
+        arrays = self._guarded(setup, arrays)
         return self._compiled("terms", self._terms)(setup, arrays, key).total()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -118,6 +120,30 @@ class Likelihood(abc.ABC):
     def _adapt(self, setup: Any, params: Params, terms: Terms) -> bool:
         """After a fault, change what could mend it, and say so. Clear `_kernels` if they change."""
         return False
+
+    def _guarded(self, setup: Any, params: Params) -> dict[str, Any]:
+        """`params`, which refuse by name a derivative of the user's that would be wrong."""
+        shapes = {name: np.zeros(value.shape, value.dtype) for name, value in params.items()}
+
+        def rule(primals: Any, tangents: Any) -> tuple[Any, Any]:
+            moving = [n for n, item in tangents[0].items() if not isinstance(item, SymbolicZero)]
+            # Zero is the right derivative by a parameter that only the user's own code reads.
+            with contextlib.suppress(UnreadParameter):
+                self._check_differentiable(setup, shapes, moving)
+            return primals[0], tangents[0]
+
+        guard = jax.custom_jvp(lambda values: values)
+        guard.defjvp(rule, symbolic_zeros=True)
+        return {**params, **guard({n: v for n, v in params.items() if is_traced(v)})}
+
+    def _score(self, setup: Any, free: Params, fixed: Params, key: Any) -> Any:
+        """`(value, terms), gradient` by the parameters `free`."""
+
+        def total(free: Params) -> tuple[Array, Terms]:
+            terms = self._terms(setup, {**fixed, **free}, key)
+            return terms.total(), terms
+
+        return jax.value_and_grad(total, has_aux=True)(free)
 
     def _compiled(self, name: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function(setup, ...)` under `jit`, kept under `name` for as long as the likelihood."""

@@ -122,9 +122,16 @@ def _numbers(column: Any) -> np.ndarray | None:
     return np.where(is_masked, np.nan, values.astype(float))
 
 
+def has_column(series: Series, name: str, strata: Strata) -> bool:
+    """Whether the table has a column for `name`, or for one of its strata."""
+    cells = [c for dims in _subsets(strata) for c in itertools.product(*(strata[d] for d in dims))]
+    spellings = {name, *(spell(name, cell) for cell in cells for spell in (_bracketed, _joined))}
+    return not spellings.isdisjoint([*series.columns, *series.others])
+
+
 def find_column(series: Series, name: str, strata: Strata) -> Column:
     """The values of `name`, from its own column or from one for each stratum."""
-    subsets = [dims for n in range(len(strata)) for dims in itertools.combinations(strata, n + 1)]
+    subsets = _subsets(strata)
     if name in series.columns:
         values = series.columns[name]
         fitting = [d for d in subsets if tuple(len(strata[dim]) for dim in d) == values.shape[1:]]
@@ -151,6 +158,10 @@ def find_column(series: Series, name: str, strata: Strata) -> Column:
         f"{name!r} is observed, but {series.label} has no such column. "
         + suggestion(name, series.columns)
     )
+
+
+def _subsets(strata: Strata) -> list[tuple[str, ...]]:
+    return [dims for n in range(len(strata)) for dims in itertools.combinations(strata, n + 1)]
 
 
 def _bracketed(name: str, cell: tuple[Any, ...]) -> str:

@@ -40,6 +40,10 @@ _REMEDIES = {
 }
 
 
+class UnreadParameter(ModelError):
+    """Raised last of all, so that those to whom a true zero is no fault can let it pass."""
+
+
 def as_density(log_prob: Callable[[Array], Any]) -> Callable[[Array], Array]:
     """Mark a `log_prob`, whose comparisons only test its support, so that they pass."""
 
@@ -138,7 +142,7 @@ def check_differentiable(
     for name in names:
         if name not in read:
             places = ", ".join(["the model", "initial", *readers])
-            raise ModelError(
+            raise UnreadParameter(
                 f"Nothing depends on the parameter {name!r} (looked in {places}), so its "
                 "derivative would be zero. Leave it out, or check its spelling where it is read."
             )

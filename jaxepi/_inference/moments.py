@@ -31,7 +31,7 @@ _ROUNDING = 1e-10
 
 
 class _MomentLikelihood(SeriesLikelihood):
-    _continuous = _forward_mode = True
+    _continuous = True
     _noise = False
 
     def __init__(

@@ -64,7 +64,7 @@ class Observer:
         self.counted = tuple(name for name in system.model.transitions if name in read)
         """The transitions whose events are observed."""
         self._refuse_incidence_at_t0(series)
-        self._identity = fingerprint(program, sorted(params), sorted(names))
+        self._identity = fingerprint(program, sorted(params), self.values)
 
     def __hash__(self) -> int:
         return hash(self._identity)

@@ -30,6 +30,8 @@ class Setup(NamedTuple):
     observer: Observer
     initials: str
     """A fingerprint of those `initial` that are functions."""
+    starts: Any = None
+    """For a likelihood that needs them ahead of tracing, the initial counts of each series."""
 
 
 class SeriesLikelihood(Likelihood):

@@ -1,0 +1,4 @@
+"""The exact likelihood of a time series."""
+
+
+class Exact: ...
