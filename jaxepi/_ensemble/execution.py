@@ -1,6 +1,7 @@
 """Running a study: hand out its chunks, and merge what comes back."""
 
 import contextlib
+import dataclasses
 import importlib
 import math
 import time
@@ -16,8 +17,9 @@ from jaxepi._ensemble.checkpoint_format import Stored
 from jaxepi._ensemble.chunks import Chunk, plan_chunks
 from jaxepi._ensemble.coverage import position
 from jaxepi._ensemble.executors import workers_of
+from jaxepi._ensemble.run_table import RunTable
 from jaxepi._ensemble.study import Failure, Report, Study
-from jaxepi._ensemble.workers import Workers
+from jaxepi._ensemble.workers import LocalWorkers, Workers
 from jaxepi._simulation.runner import SECONDS_AFTER_A_FAILURE
 
 if TYPE_CHECKING:
@@ -81,6 +83,8 @@ class _Execution:
         self.failures: list[Failure] = []
         self._study, self._workers, self._store = study, workers, store
         self._table, self._planned_for = table_for(study.layout), workers.count()
+        if isinstance(workers, LocalWorkers) and isinstance(self._table, RunTable):
+            self._study = dataclasses.replace(study, table=self._table)
         self._order: deque[Chunk] = deque()
         self._in_flight: dict[Future[Any], Chunk] = {}
         self._reports: dict[Chunk, Report] = {}

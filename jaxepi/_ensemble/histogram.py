@@ -15,6 +15,7 @@ from jax import Array
 BINS = 2**16
 _ZERO = BINS // 2
 NO_BIN = 0
+_BINS_IN_CACHE = 2**18
 
 
 def bin_of(values: Array) -> Array:
@@ -55,21 +56,31 @@ def count_bins(bins: Array, sort_on_device: bool) -> Any:
     from scipy.sparse import csr_array
 
     rows, runs = bins.shape
-    if sort_on_device:
-        ordered, found = _sort(bins)
-        padded = _compress(ordered, 1 << int(found).bit_length())
-        starts, occupied = (np.asarray(array)[: int(found)] for array in padded)
-    else:
-        # NumPy shares the CPU device's memory, and sorts many times faster than XLA does there.
-        ordered_here = np.sort(np.asarray(bins), axis=1)
-        starts = np.flatnonzero(_starts(np, ordered_here))
-        occupied = ordered_here.ravel()[starts]
+    starts, occupied = (_find_on_device if sort_on_device else _find_in_numpy)(bins)
     counts = np.diff(starts, append=rows * runs)
     counted = occupied != NO_BIN
     row_starts = np.searchsorted(starts[counted], np.arange(rows + 1) * runs)
-    return csr_array(
-        (counts[counted], occupied[counted].astype(np.int32), row_starts), (rows, BINS)
-    )
+    parts = (counts[counted], occupied[counted].astype(np.int32), row_starts)
+    return csr_array(parts, (rows, BINS))
+
+
+def _find_on_device(bins: Array) -> tuple[np.ndarray, np.ndarray]:
+    """Where each bin starts in the table once its rows are sorted, and which bin it is."""
+    ordered, found = _sort(bins)
+    starts, occupied = _compress(ordered, 1 << int(found).bit_length())
+    return np.asarray(starts)[: int(found)], np.asarray(occupied)[: int(found)]
+
+
+def _find_in_numpy(bins: Array) -> tuple[np.ndarray, np.ndarray]:
+    """NumPy shares the CPU device's memory, and sorts many times faster than XLA does there."""
+    table, starts, occupied = np.asarray(bins), [], []
+    step = max(_BINS_IN_CACHE // table.shape[1], 1)
+    for row in range(0, len(table), step):
+        ordered = np.sort(table[row : row + step], axis=1)
+        found = np.flatnonzero(_starts(np, ordered))
+        starts.append(found + row * table.shape[1])
+        occupied.append(ordered.ravel()[found])
+    return np.concatenate(starts), np.concatenate(occupied)
 
 
 def quantiles(counts: Any, levels: Sequence[float], whole: np.ndarray) -> np.ndarray:

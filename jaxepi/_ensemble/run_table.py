@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxepi._base.errors import ModelError
 from jaxepi._base.memory import available_bytes
-from jaxepi._ensemble.chunks import Piece
+from jaxepi._ensemble.chunks import Chunk, Piece
 from jaxepi._ensemble.layout import Layout
 
 if TYPE_CHECKING:
@@ -34,18 +34,25 @@ class RunTable:
         self.layout = layout
         self.arrays: dict[str, np.ndarray] = {}
 
+    def write(self, name: str, chunk: Chunk, array: np.ndarray) -> np.ndarray:
+        """Copy in one variable of a chunk, from any thread, and return where it now is."""
+        if name not in self.arrays:
+            shape = (*array.shape[:-2], self.layout.points, self.layout.runs)
+            self.arrays.setdefault(name, np.zeros(shape, array.dtype))
+        points, runs = (slice(span.start, span.stop) for span in chunk)
+        self.arrays[name][..., points, runs] = array
+        return self.arrays[name][..., points, runs]
+
     def add(self, piece: Piece) -> None:
-        points, runs = piece.chunk
-        table_shape = (self.layout.points, self.layout.runs)
+        # NumPy skips the copy of what is in place already.
         for name, array in piece.arrays.items():
-            if name not in self.arrays:
-                self.arrays[name] = np.zeros(array.shape[:-2] + table_shape, array.dtype)
-            self.arrays[name][..., points.start : points.stop, runs.start : runs.stop] = array
+            self.write(name, piece.chunk, array)
 
     def result(self) -> "xr.Dataset | None":
         """The finished runs. One that has finished at only some sweep points is NaN at the rest."""
         layout, arrays = self.layout, dict(self.arrays)
-        finished = arrays.pop(FINISHED, np.zeros(0, bool))
+        # A copy, since after a failure a worker may still be writing.
+        finished = arrays.pop(FINISHED, np.zeros(0, bool)).copy()
         if not finished.any():
             return None
         run = np.arange(layout.runs)

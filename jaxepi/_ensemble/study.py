@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxepi._base.compilation import tuned_jit
 from jaxepi._base.precision import in_double_precision
+from jaxepi._base.spares import overwriting_jit
 from jaxepi._ensemble.chunks import Chunk, Piece, tiles
 from jaxepi._ensemble.layout import Layout
 from jaxepi._ensemble.run_inputs import RunInputs
-from jaxepi._ensemble.run_table import FINISHED
+from jaxepi._ensemble.run_table import FINISHED, RunTable
 from jaxepi._ensemble.summary import Summary, reduce_batch
 from jaxepi._random.streams import seed_words
 from jaxepi._simulation import plan, tuning
@@ -22,7 +22,7 @@ from jaxepi._simulation.method import Method
 from jaxepi._simulation.records import OutbreakRecorder, PathRecorder, Recorder
 from jaxepi._simulation.runner import SECONDS_AFTER_A_FAILURE, Outcome, run_batch
 
-_read = tuned_jit(lambda recorder, *arrays: recorder.read(*arrays), static_argnums=0)
+_read = overwriting_jit(lambda recorder, *arrays: recorder.read(*arrays))
 
 
 class Failure(NamedTuple):
@@ -55,11 +55,14 @@ class Study:
     t0: float
     seed: int
     max_events: int
+    table: RunTable | None = None
+    """Where the results go, for workers that share its memory and can spare them a copy."""
 
     def recorder(self) -> Recorder:
         """For the backend of this process, which on a cluster need not be the caller's."""
         to_extinction = self.layout.call == "outbreaks"
-        driver = Driver(self.inputs.system, self.method, tuning.for_backend(), to_extinction)
+        settings = tuning.for_saves(len(self.times))
+        driver = Driver(self.inputs.system, self.method, settings, to_extinction)
         kind = OutbreakRecorder if to_extinction else PathRecorder
         return kind(driver, tuple(self.layout.variables))
 
@@ -131,15 +134,15 @@ class Study:
                 summary = summary.of_points(0, len(tile.points))
             return summary.to_arrays()
 
-        def of_tile(array: Any) -> np.ndarray:
-            table = np.asarray(array).reshape(*array.shape[:-1], shape.points, shape.runs)
-            return table[..., : len(tile.points), : len(tile.runs)]
+        def of_tile(name: str, array: Any) -> np.ndarray:
+            places = np.asarray(array).reshape(*array.shape[:-1], shape.points, shape.runs)
+            meant = places[..., : len(tile.points), : len(tile.runs)]
+            return self.table.write(name, tile, meant) if self.table else meant.copy()
 
         values = _read(recorder, outcome.records, batch.params, batch.state, batch.times, batch.t0)
         reported = {name: per_run[name] for name in self.layout.per_run}
-        return {
-            k: of_tile(v) for k, v in (values | reported | {FINISHED: outcome.finished}).items()
-        }
+        arrays = values | reported | {FINISHED: outcome.finished}
+        return {name: of_tile(name, array) for name, array in arrays.items()}
 
 
 def _joined(earlier: Piece, later: Piece) -> Piece:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi._base.compilation import tuned_jit
+from jaxepi._base.spares import overwriting_jit
 from jaxepi._ensemble import histogram
 from jaxepi._ensemble.chunks import Piece
 from jaxepi._ensemble.layout import Layout
@@ -77,18 +77,14 @@ def _reduce(recorder: PathRecorder, batch: Batch, records: Array, finished: Arra
         if recorder.driver.method._continuous or recorder.driver.system.model.derived:
             whole = ((cells == jnp.floor(cells)) | ~finished[None]).all(-1)
         bins = jnp.where(finished[None], histogram.bin_of(cells), np.uint16(histogram.NO_BIN))
-        return (
-            [jnp.stack(parts) for parts in zip(*moments, strict=True)],
-            whole,
-            bins.swapaxes(0, 1),
-        )
+        return [jnp.stack(parts) for parts in zip(*moments, strict=True)], whole, bins
 
     moments, whole, bins = recorder.replay(records, batch.params, batch.state, batch.times, at_time)
     dense = [jnp.moveaxis(array, -1, 0) for array in (*moments, whole)]
-    return dense, bins.swapaxes(0, 1).reshape(-1, finished.shape[1])
+    return dense, bins.reshape(-1, finished.shape[1])
 
 
-_reduce_on_device = tuned_jit(_reduce, static_argnums=0)
+_reduce_on_device = overwriting_jit(_reduce)
 
 
 def reduce_batch(
@@ -96,8 +92,11 @@ def reduce_batch(
 ) -> Summary:
     """`finished` is over (point, run), which are the places in row-major order."""
     dense, bins = _reduce_on_device(recorder, batch, records, finished)
-    count, mean, squares, whole = map(np.asarray, dense)
+    count, mean, squares, whole = map(np.array, dense)
     counts = histogram.count_bins(bins, recorder.driver.tuning.fused)
+    if len(finished) > 1:
+        # The point comes last in the kernel's rows, and first in a summary's.
+        counts = counts[np.arange(len(bins)).reshape(-1, len(finished)).T.ravel()]
     return Summary(count, mean, squares, whole, counts)
 
 

@@ -167,4 +167,9 @@ def unit_events(structure: Structure) -> Blocks:
 
 def change_matrix(structure: Structure) -> np.ndarray:
     """The change in each slot for one event of each channel, as a dense (channel, slot) matrix."""
-    return join(structure.compartments, state_change(structure, unit_events(structure))).T
+    channel, parts = np.arange(structure.channels), []
+    # In parts, since the identity over all channels of a migration matrix would not fit.
+    for some in np.array_split(channel, structure.channels // 256 + 1):
+        units = split(structure.transitions, (channel[:, None] == some[None]).astype(np.int64))
+        parts.append(join(structure.compartments, state_change(structure, units)).T)
+    return np.concatenate(parts)

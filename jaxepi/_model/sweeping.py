@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from jaxepi._base.errors import ModelError
+from jaxepi._base.precision import in_double_precision
 from jaxepi._base.progress import progress_bar
 from jaxepi._model.inputs import Initial, Params
 from jaxepi._model.model import Model
@@ -29,7 +30,7 @@ def sweepable(call: Call) -> Call:
                 )
         if not grid.dims:
             return call(model, params, initial, *args, **kwargs)
-        grid.check_all_read()
+        in_double_precision(grid.check_all_read)()
         results = []
         with progress_bar(grid.size, "points", kwargs.get("progress")) as bar:
             for point in range(grid.size):

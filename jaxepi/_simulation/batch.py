@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxepi._base.status import Status
@@ -60,15 +61,16 @@ def at_places(tables: Any, places: Array) -> Any:
     return jax.tree.map(look_up, tables)
 
 
-def _new_crew(driver: Driver, batch: Batch, place: Array) -> Crew:
-    state, run = at_places((batch.state, batch.run), place)
-    lanes = driver.start(state, run_key(batch.seed, run), batch.t0)
+def _new_crew(driver: Driver, batch: Batch, keys: Words, place: Array) -> Crew:
+    state, key = at_places((batch.state, keys), place)
+    lanes = driver.start(state, key, batch.t0)
     return Crew(lanes, place, jnp.zeros_like(place))
 
 
 def idle(recorder: Recorder, batch: Batch, width: int) -> Progress:
     """A batch of which nothing is done."""
-    crew = _new_crew(recorder.driver, batch, jnp.full(width, -1, jnp.int32))
+    no_keys = Words(*jnp.zeros((2, 1), jnp.uint32))
+    crew = _new_crew(recorder.driver, batch, no_keys, jnp.full(width, -1, jnp.int32))
     return Progress(crew, recorder.blank(len(batch.times), len(batch.queue)), jnp.int32(0))
 
 
@@ -78,7 +80,7 @@ def is_working(crew: Crew) -> Any:
 
 def work(recorder: Recorder, batch: Batch, progress: Progress, turns: Any = None) -> Progress:
     """Go on until the batch is done or every lane has failed, or for at most `turns` turns."""
-    driver = recorder.driver
+    driver, keys = recorder.driver, run_key(batch.seed, batch.run)
 
     def goes_on(carry: tuple[Progress, Array]) -> Array:
         (crew, _, taken), turn = carry
@@ -101,12 +103,23 @@ def work(recorder: Recorder, batch: Batch, progress: Progress, turns: Any = None
         )
 
         is_free = (place < 0) | (save >= len(batch.times))
-        ticket = taken + jnp.cumsum(is_free, dtype=jnp.int32) - 1
+        ticket = taken + _running_count(is_free) - 1
         next_place = jnp.where(ticket < batch.count, at_places(batch.queue, ticket), -1)
-        crew = select(is_free, _new_crew(driver, batch, next_place), Crew(lanes, place, save))
+        crew = select(is_free, _new_crew(driver, batch, keys, next_place), Crew(lanes, place, save))
         return Progress(crew, records, jnp.minimum(ticket[-1] + 1, batch.count)), turn + 1
 
     return jax.lax.while_loop(goes_on, one_turn, (progress, jnp.int32(0)))[0]
+
+
+def _running_count(flags: Array) -> Array:
+    """`cumsum`, which is slow on the CPU, mostly by counting the bits of packed flags."""
+    if len(flags) % 32:
+        return jnp.cumsum(flags, dtype=jnp.int32)
+    bit = np.arange(32, dtype=np.uint32)[None]
+    words = (flags.reshape(-1, 32).astype(jnp.uint32) << bit).sum(1, jnp.uint32, keepdims=True)
+    in_word = jax.lax.population_count(words)
+    earlier = jnp.cumsum(in_word, axis=0) - in_word
+    return (earlier + jax.lax.population_count(words << (31 - bit))).ravel().astype(jnp.int32)
 
 
 def _count_below(times: Array, limit: Array) -> Array:

@@ -60,9 +60,10 @@ def simulate(
     """
     require_double_precision("je.pure.simulate")
     problem = bind(model, params, initial, plan.check_method(method)._continuous)
-    driver = Driver(problem.system, method, tuning.for_backend())
+    times, t0 = check_times(times, t0)
+    driver = Driver(problem.system, method, tuning.for_saves(len(times)))
     recorder = PathRecorder(driver, plan.kept_variables(keep, problem.system.dims))
-    return _run(recorder, problem, *check_times(times, t0), key, runs, max_events, True)
+    return _run(recorder, problem, times, t0, key, runs, max_events, True)
 
 
 def outbreaks(
@@ -85,7 +86,7 @@ def outbreaks(
     require_double_precision("je.pure.outbreaks")
     problem = bind(model, params, initial, plan.check_method(method)._continuous)
     problem.system.require_infected("outbreaks")
-    driver = Driver(problem.system, method, tuning.for_backend(), to_extinction=True)
+    driver = Driver(problem.system, method, tuning.for_saves(1), to_extinction=True)
     variables = plan.kept_variables(keep, (*OUTBREAK_VARIABLES, *problem.system.dims))
     recorder, horizon = OutbreakRecorder(driver, variables), plan.check_horizon(until, t0)
     return _run(recorder, problem, *horizon, key, runs, max_events, until is not None)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxepi._base import spares
 from jaxepi._base.compilation import tuned_jit
 from jaxepi._base.status import Status
 from jaxepi._simulation.batch import Batch, Crew, Progress, idle, is_working, work
@@ -27,6 +28,7 @@ _idle_shapes = jax.jit(idle, static_argnums=(0, 2))
 
 class Outcome(NamedTuple):
     records: jax.Array
+    """They last until this thread's next batch."""
     finished: np.ndarray
     """For each place."""
     failed: int
@@ -39,10 +41,12 @@ def run_batch(
 ) -> Outcome:
     """`watch` is told between slices how many runs have ended, and may raise to stop the work."""
     shapes = _idle_shapes.eval_shape(recorder, batch, width)
-    progress = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    progress.crew.place[:] = -1
+    crew = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes.crew)
+    crew.place[:] = -1
+    progress = Progress(crew, spares.zeros("records", shapes.records), np.int32(0))
     runner = _Runner(recorder, jax.device_put(batch), watch)
     progress = runner.drive(progress, int(batch.count), others=0)
+    spares.keep_spare("records", progress.records)
 
     finished = np.zeros(len(batch.queue), bool)
     finished[batch.queue[: progress.taken]] = True
@@ -108,7 +112,7 @@ class _Runner:
             if thin_seconds > _TAIL_SECONDS:
                 progress = self._finish_apart(progress, working, others)
             elif steps.max() > scout_at and not self.failed:
-                # One lane alone reaches the event limit, if it is going to, hundreds of times sooner.
+                # If the event limit is going to be met, one lane alone meets it far sooner.
                 scout_at = 8 * int(steps.max())
                 progress = self._finish_apart(progress, working[[steps.argmax()]], others)
 

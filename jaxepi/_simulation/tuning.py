@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import jax
 
+_FEW_SAVES = 8
+
 
 class Tuning(NamedTuple):
     lanes: int
@@ -12,6 +14,8 @@ class Tuning(NamedTuple):
     """The most slots and channels in all lanes together: on a CPU, what fits in the cache."""
     block: int
     """The events that a lane attempts between two turns of the driver."""
+    long_block: int
+    """The same where save times seldom cut a block short."""
     narrow_block: int
     """The same for a few lanes, where a turn costs as much as many events."""
     fused: bool
@@ -23,10 +27,16 @@ class Tuning(NamedTuple):
 
 
 # Unrolling is ruinous on a CPU, where XLA would compute each event anew for every later one.
-CPU = Tuning(512, 2**14, 16, 127, False, 32, 2**25)
+CPU = Tuning(512, 2**14, 16, 31, 127, False, 32, 2**25)
 # Not measured: chosen from what XLA's compiler reports for an H100.
-GPU = Tuning(2**18, 2**24, 16, 16, True, 4, 2**30)
+GPU = Tuning(2**18, 2**24, 16, 16, 16, True, 4, 2**30)
 
 
 def for_backend() -> Tuning:
     return CPU if jax.default_backend() == "cpu" else GPU
+
+
+def for_saves(saves: int) -> Tuning:
+    """The settings of this backend, for runs that stop at this many times."""
+    tuning = for_backend()
+    return tuning if saves > _FEW_SAVES else tuning._replace(block=tuning.long_block)
