@@ -30,6 +30,7 @@ from jaxepi._model.results import (
 )
 from jaxepi._model.sweeping import sweepable
 from jaxepi._simulation import plan
+from jaxepi._simulation.driver import MOST_EVENTS
 from jaxepi._simulation.method import LaneParams, Method
 from jaxepi._simulation.pure import DEFAULT_METHOD
 
@@ -152,7 +153,10 @@ def _estimate(
     limit = plan.event_limit(max_events, problem.system, method, duration is not None, population)
     if max_events is None and duration is None:
         # Settling takes many times as long as one outbreak.
-        limit = min(10 * limit, plan.MOST_EVENTS)
+        limit = min(10 * limit, MOST_EVENTS)
+    if dt := getattr(method, "dt", None):
+        steps = round(((burn_in or 0) + (duration or 0)) / dt)
+        method._check_times(problem.system, [steps * dt], 0.0, limit)
 
     with (
         contextlib.closing(Particles(problem, method, runs, seed, limit)) as particles,

@@ -13,6 +13,8 @@ from jaxepi._model.events import into_first_stage
 from jaxepi._model.inputs import bind_params, check_counts, initial_state, initial_totals
 from jaxepi._model.names import initial_name
 from jaxepi._model.structure import Blocks
+from jaxepi._model.tracing import inputs_read
+from jaxepi._model.user_code import call_user
 from jaxepi._model.variation import Grid, PerRun, Sweep, first_value
 from jaxepi._random.streams import Words, run_key, threefry
 from jaxepi._simulation.method import INPUT_DRAWS, LaneParams
@@ -35,7 +37,9 @@ class RunInputs:
         grid.check_all_read()
         self.per_run = {name: v for name, v in grid.inputs.items() if isinstance(v, PerRun)}
         for name, value in self.per_run.items():
-            if not callable(value.values) and len(value.values) < runs:
+            if callable(value.values):
+                _check_draws(name, value.values)
+            elif len(value.values) < runs:
                 raise ModelError(
                     f"The PerRun of {name} has {len(value.values)} values for {runs} runs. Ask "
                     "for fewer runs, or resample the values."
@@ -123,6 +127,16 @@ class RunInputs:
                 count = check_counts(compartment.name, count, self.continuous)
                 blocks[index] = into_first_stage(compartment, count)
         return tuple(blocks)
+
+
+def _check_draws(name: str, function: Any) -> None:
+    """One that draws from NumPy would be called once for a whole batch of runs."""
+    what, key = f"The function of a PerRun, for {name},", jax.random.key(0)
+    program = jax.make_jaxpr(lambda key: call_user(what, function, key))(key)
+    if not inputs_read(program)[0]:
+        raise ModelError(
+            f"{what} does not use its key. Draw with jax.random, or give an array of values."
+        )
 
 
 @jax.jit
