@@ -110,7 +110,6 @@ class Exact(SeriesLikelihood):
 
     def _bind(self, params: Params) -> tuple[Setup, dict[str, Any]]:
         setup, arrays = super()._bind(params)
-        setup.system.require_constant(_CALL)
         if not is_traced(starts := self._starts(arrays)):
             self._latest_starts = tuple(tuple(map(int, start)) for start in starts)
         elif self._latest_starts is None:
@@ -202,6 +201,9 @@ class Exact(SeriesLikelihood):
 
     def _describe_failure(self, setup: Setup, params: Params, row: int, status: Status) -> str:
         own = {
+            Status.BAD_INPUT: f"the rates change with time, and {_CALL} needs them constant "
+            "between the model's breaks. List each jump in breaks=[...], or use "
+            "likelihood.Particle",
             Status.OVERFLOW: f"the counts spread over more than max_states = {self._max_states:,} "
             "states. Raise it, or use likelihood.Particle",
             Status.INACCURATE: f"the probability is below {LEAST_PROBABILITY:g}, which is too "

@@ -17,6 +17,9 @@ from jaxepi._inference.observing import Observer
 from jaxepi._inference.waves import Plan, Wave
 from jaxepi._model import events
 from jaxepi._model.inputs import Params
+from jaxepi._model.rates import raw_rates
+from jaxepi._model.system import System
+from jaxepi._simulation.intervals import bounds
 
 # Between two known states the series is lengthened to keep its relative accuracy. Otherwise it
 # leaves out a fixed probability, and a row that is nearly as unlikely as that is a failure.
@@ -68,7 +71,7 @@ def forward(
             return jax.ops.segment_sum(values, wave.row, count + 1)
 
         def piece(carry: tuple[Array, ...], edges: Any) -> tuple[tuple[Array, ...], None]:
-            (vector, trapped, complete), (begin, end) = carry, edges
+            (vector, trapped, varies, complete), (begin, end) = carry, edges
             rates, is_bad = lattice.rates(observer.system, params, wave.points, (begin + end) / 2)
             spans = jnp.where(is_real & (wave.overflow < 0), end - begin, 0.0)
             after = propagate(
@@ -81,11 +84,13 @@ def forward(
                 max_terms=limits.max_terms,
             )
             trapped |= is_bad & (spans > 0) & (after.vector > 0)
-            return (after.vector, trapped, complete & after.complete), None
+            if observer.system.rates_read_time:
+                varies |= (spans > 0) & _vary(observer.system, params, wave.points, begin, end)
+            return (after.vector, trapped, varies, complete & after.complete), None
 
-        start = (vector + wave.seed, jnp.zeros_like(is_real), jnp.asarray(True))
+        start = (vector + wave.seed, *[jnp.zeros_like(is_real)] * 2, jnp.asarray(True))
         edges = (here.edges.T[:-1], here.edges.T[1:])
-        (vector, trapped, complete), _ = _scan(piece, start, edges)
+        (vector, trapped, varies, complete), _ = _scan(piece, start, edges)
 
         def log_weight(point: Array, t: Array, values: Any) -> Array:
             return observer.log_prob(variables(observer, point), params, t, values)
@@ -99,17 +104,17 @@ def forward(
         chance = by_row(joint)
         given = joint / jnp.where(chance > 0, chance, 1.0)[wave.row]
         beyond = wave.overflow[:, None] == jnp.arange(limits.caps)[None]
-        flags = jnp.stack([trapped, ~complete & is_real, invalid], 1)
+        flags = jnp.stack([varies, trapped, ~complete & is_real, invalid], 1)
         found = (chance, top, by_row(vector[:, None] * beyond), by_row(flags.astype(float)))
         onward = jax.ops.segment_sum(given, wave.onward, len(given) + 1)[:-1]
         # A row's entries are zero in all waves but its own, unless an earlier row has failed.
         return (jnp.nan_to_num(onward), jax.tree.map(jnp.add, totals, found)), None
 
-    zeros = tuple(jnp.zeros((count + 1, *shape)) for shape in ((), (), (limits.caps,), (3,)))
+    zeros = tuple(jnp.zeros((count + 1, *shape)) for shape in ((), (), (limits.caps,), (4,)))
     start = (jnp.zeros(plan.waves.row.shape[1]), zeros)
     (_, totals), _ = _scan(cross, start, as_inputs(plan.waves))
     chance, top, lost, flags = (total[:-1] for total in totals)
-    trapped, incomplete, invalid = flags.T > 0
+    varies, trapped, incomplete, invalid = flags.T > 0
 
     log_probs = jnp.where(chance > 0, jnp.log(jnp.where(chance > 0, chance, 1.0)) + top, -jnp.inf)
     # A density can pass 1, but not by more than at the best of the states that were kept.
@@ -119,11 +124,33 @@ def forward(
     cut_off = lost > allowed[:, None]
     too_small = ~plan.is_pinned & (chance > 0) & (chance < LEAST_PROBABILITY)
     status = jnp.select(
-        [trapped, incomplete, cut_off.any(1), too_small],
-        [Status.BAD_RATE, Status.EVENT_LIMIT, Status.OVERFLOW, Status.INACCURATE],
+        [varies, trapped, incomplete, cut_off.any(1), too_small],
+        [Status.BAD_INPUT, Status.BAD_RATE, Status.EVENT_LIMIT, Status.OVERFLOW, Status.INACCURATE],
         Status.OK,
     )
     return Terms(jnp.where(invalid, jnp.nan, log_probs), status, cut_off)
+
+
+def _vary(system: System, params: Params, points: Array, begins: Array, ends: Array) -> Array:
+    """For each point, whether interval arithmetic fails to show its rates constant in a span."""
+    structure, params = system.structure, jax.lax.stop_gradient(dict(params))
+
+    def in_point(point: Array, begin: Array, end: Array) -> Array:
+        x = events.totals(structure, as_blocks(structure, point[: structure.slots]))
+        hair = 1e-9 * (end - begin) + 1e-15 * jnp.abs(end)
+        lower, upper, _ = bounds(
+            lambda t: raw_rates(structure, system.model.rates, x, params, t),
+            begin + hair,
+            end - hair,
+        )
+        return jnp.stack(
+            [
+                (jnp.isfinite(low) & (high - low > 1e-12 * jnp.abs(low))).any()
+                for low, high in zip(lower, upper, strict=True)
+            ]
+        ).any()
+
+    return jax.vmap(in_point)(points, begins, ends)
 
 
 def _scan(step: Any, carry: Any, inputs: Any) -> Any:

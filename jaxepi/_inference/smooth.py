@@ -107,6 +107,31 @@ def _follow(objective: Objective, here: Trial, optimizer: Any, max_steps: int) -
     return best, max_steps
 
 
+def _differences(
+    at: Callable[[np.ndarray], Trial], here: Trial, axis: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """A column of the information, and whether the likelihood fails on one side of `here`."""
+    step = _DIFFERENCE
+    for _ in range(4):
+        sides = [at(step * axis), at(-step * axis)]
+        is_walled = any(side.value == -np.inf for side in sides)
+        above, below = (side if side.value > -np.inf else here for side in sides)
+        column = (below.gradient - above.gradient) / max((above.point - below.point) @ axis, step)
+        # The step must be a small part of a standard error.
+        if not is_walled and abs(column @ axis) * step**2 < 1e-3:
+            break
+        step /= 30
+    return column, is_walled
+
+
+def _eigenvalue_error(raw: np.ndarray) -> float:
+    """The error of the least eigenvalue, judged by how far the differences are from symmetric."""
+    if not raw.size:
+        return 0.0
+    weakest, sizes = np.abs(np.linalg.eigh(raw + raw.T)[1][:, 0]), np.sqrt(np.abs(np.diag(raw)))
+    return float(weakest @ (3 * np.abs(raw - raw.T) + 1e-8 * np.outer(sizes, sizes)) @ weakest)
+
+
 def _examine(objective: Objective, here: Trial, steps: int) -> tuple[Optimum, Trial | None]:
     """Judge the end of a climb. Also gives a better trial, if one turns up."""
     size, seen = len(here.point), [here]
@@ -115,16 +140,9 @@ def _examine(objective: Objective, here: Trial, steps: int) -> tuple[Optimum, Tr
         seen.append(objective(here.point + change))
         return seen[-1]
 
-    columns, is_walled = [], False
-    for change in _DIFFERENCE * np.eye(size):
-        sides = [at(change), at(-change)]
-        is_walled |= any(side.value == -np.inf for side in sides)
-        above, below = (side if side.value > -np.inf else here for side in sides)
-        width = max((above.point - below.point).sum(), _DIFFERENCE)
-        columns.append((below.gradient - above.gradient) / width)
+    columns, walled = zip(*(_differences(at, here, axis) for axis in np.eye(size)), strict=True)
     raw = np.array(columns)
     information = (raw + raw.T) / 2
-    error = 3 * np.abs(raw - raw.T).max() + 1e-9 * np.abs(raw).max()
 
     pinned = np.zeros(size, int)
     for index in np.flatnonzero(objective.bounded & (np.diag(information) < _SUSPECT)):
@@ -135,6 +153,7 @@ def _examine(objective: Objective, here: Trial, steps: int) -> tuple[Optimum, Tr
         # On the unbounded scale, a bound is a plateau that falls away on one side only.
         pinned[index] = int(falls[0] > 0) - int(falls[1] > 0) if min(falls) >= 0 else 0
 
+    error = _eigenvalue_error(raw[np.ix_(pinned == 0, pinned == 0)])
     curvature = analyse(information, error, pinned, objective.bounded)
     newton = curvature.covariance @ here.gradient
     gain = newton @ here.gradient / 2
@@ -145,7 +164,7 @@ def _examine(objective: Objective, here: Trial, steps: int) -> tuple[Optimum, Tr
             at(length * curvature.rising)
     best = max(seen, key=lambda trial: trial.value)
     trouble = ""
-    if is_walled:
+    if any(walled):
         trouble = "the likelihood fails or is zero right beside the estimate. Give bounds"
     elif max(gain, best.value - here.value) > _SMALL_GAIN:
         trouble = "the log-likelihood still rises from the estimate. Try other starts"
