@@ -53,7 +53,7 @@ def is_wide(jumps: "csr_array") -> bool:
         return False
     distance = dijkstra(jumps, directed=False, indices=0, unweighted=True)
     width = int(np.bincount(distance[np.isfinite(distance)].astype(int)).max())
-    return width > 1000 and width**2 > 40 * size
+    return width > 600 and width**2 > 12 * size
 
 
 class Solver:

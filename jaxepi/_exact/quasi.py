@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Tick = Callable[[], object]
+_FINEST = 1e-12
 
 
 class QuasiStationary(NamedTuple):
@@ -33,7 +34,7 @@ def quasi_stationary_law(
 ) -> QuasiStationary:
     if space.extinct_at_start:
         raise ModelError("There is no quasi-stationary law: initial holds nobody infected.")
-    known, previous, accuracy = np.zeros(0), math.nan, 1e-12 if space.complete else 1e-4
+    known, previous, accuracy = np.zeros(0), math.nan, _FINEST if space.complete else 1e-4
     while True:
         living = space.living(dt)
         guess = np.pad(known, (0, space.graph.size - len(known)))[living.ids]
@@ -41,21 +42,19 @@ def quasi_stationary_law(
         rate = float(law @ living.dying)
         # The states from which it dies out can be rare, and must be as well covered.
         weights = law + law * living.dying / rate if rate else law
-        edge = float(space.at_limits(living.chain, weights).sum())
-        change = (
-            0.0
-            if rate == previous or not living.leak.any()
-            else abs(previous / max(rate, 1e-300) - 1)
-        )
-        if edge <= tol and change <= 1e4 * tol and (accuracy <= tol or not living.leak.any()):
-            if accuracy <= tol:
-                return QuasiStationary(living.chain.states, law, rate, edge, change)
-        elif not space.complete:
+        edge = change = 0.0
+        if living.leak.any():
+            edge = float(space.at_limits(living.chain, weights).sum())
+            change = 0.0 if rate == previous else abs(previous / max(rate, 1e-300) - 1)
+        if not (edge <= tol and change <= 1e4 * tol):
             _refuse_tally(space, living.chain, law)
             space.grow(living.chain, weights, tol)
+        elif accuracy <= max(tol, _FINEST):
+            return QuasiStationary(living.chain.states, law, rate, edge, change)
         known = np.zeros(space.graph.size)
         known[living.ids], previous = law, rate
-        accuracy = min(accuracy, max(edge, tol / 10), tol if edge <= 1e4 * tol else 1)
+        # Products need be no more accurate than the truncation is.
+        accuracy = max(min(accuracy, tol if edge <= 1e4 * tol else edge), _FINEST)
 
 
 def _refuse_tally(space: Truncation, chain: Chain, law: np.ndarray) -> None:
@@ -160,11 +159,11 @@ def _by_products(chain: Chain, guess: np.ndarray, accuracy: float, tick: Tick) -
     operator = LinearOperator((size, size), advance, dtype=float)
     law = np.abs(eigs(operator, 1, v0=law, ncv=16, tol=accuracy / 100, maxiter=10**5)[1][:, 0])
     law /= law.sum()
-    rates = [law @ leaving]
+    rates = [(law * leaving).sum()]
     while True:
         for _ in range(4):
             law = advance(law)
         law /= law.sum()
-        rates.append(law @ leaving)
+        rates.append((law * leaving).sum())
         if len(rates) > 2 and np.ptp(rates[-3:]) <= 10 * accuracy * rates[-1]:
             return law

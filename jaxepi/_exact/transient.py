@@ -124,8 +124,12 @@ class Transient:
     def _next_stop(self) -> float:
         return self.stops[0][0] if self.stops else self.saves[-1]
 
+    def _living(self, mass: np.ndarray) -> float:
+        # Not a dot product, for which BLAS would wake its threads at every step.
+        return float((mass * self.alive).sum())
+
     def _allowance(self, span: float, mass: np.ndarray) -> float:
-        return self.losses.allowance(span, float(mass @ self.alive))
+        return self.losses.allowance(span, self._living(mass))
 
     def _whole_steps(self, span: float) -> float:
         return span if self.dt is None else math.ceil(span)
@@ -198,7 +202,7 @@ class Transient:
                 failures += 1
                 self._recover(escaped, allowed, failures)
                 continue
-            before, after = start @ self.alive, mass @ self.alive
+            before, after = self._living(start), self._living(mass)
             if after < _STEEPEST_FALL * before and step.span > (self.dt is not None):
                 longest = self._whole_steps(step.span / 4)
                 continue
@@ -231,7 +235,7 @@ class Transient:
         self._widen(self.ids, seeds, escaped[leaking], min(2**failures, 64))
 
     def _boosted(self, mass: np.ndarray, before: float) -> np.ndarray:
-        factor = self.losses.boost(before, float(mass @ self.alive))
+        factor = self.losses.boost(before, self._living(mass))
         return mass if factor == 1 else np.where(self.alive, factor * mass, mass)
 
     def _has_faded(self, start: np.ndarray, before: float, after: float) -> bool:
@@ -242,7 +246,7 @@ class Transient:
         return bool((np.abs(self.mass - start) <= 1e-12 * start + slack).all())
 
     def _intervene(self, index: int, t: float) -> None:
-        held, before = self.mass > 0, self.mass @ self.alive
+        held, before = self.mass > 0, self._living(self.mass)
         budget = self._allowance(0, self.mass)
         states, mass, lost = intervene(
             self.rates, index, t, self.states[held], self.mass[held], budget, self.max_states

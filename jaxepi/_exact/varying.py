@@ -92,7 +92,7 @@ class VaryingRates(VaryingSteps):
                     span *= 0.9 / min(excess, 16)
                     continue
                 result = self._sum(powers, mass, mean, tail(span) / 16)
-                error = max(error, errors @ weights, errors @ self._weights(result))
+                error = max(error, (errors * np.maximum(weights, self._weights(result))).sum())
                 if error <= allowed:
                     break
             span /= 2
