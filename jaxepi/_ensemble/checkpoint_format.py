@@ -135,7 +135,7 @@ def write_piece(folder: Path, study_id: str, piece: Piece) -> None:
         for name, array in (arrays | {_NARROWED: np.array(counts, str)}).items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, array, allow_pickle=False)
-    stem, data = _stem(study_id, piece.chunk), buffer.getbuffer()
+    stem, data = _stem(study_id, piece.chunk), buffer.getvalue()
     _write_atomically(folder / f"{stem}-{_checksum(stem, data):08x}.npz", data)
 
 
