@@ -56,7 +56,7 @@ def bridges_of(
     """One for each row. From a row that the moves cannot reach, they have no ends."""
     points = np.pad(start, (0, lattice.changes.shape[1] - len(start)))[None]
     is_slot, known = np.arange(points.shape[1]) < lattice.slots, ~np.isnan(seen.values)
-    lasting = ~seen.matrix[:, ~is_slot].any(1)
+    lasting = np.count_nonzero(seen.matrix[:, ~is_slot], axis=1) == 0
     faces: dict[bytes, np.ndarray] = {}
     last: tuple[object, Bridge] | None = None
 

@@ -88,7 +88,7 @@ class FinalSize(Likelihood):
         )
         zeros = np.zeros(structure.channels)
         self._lattice = lattice = Lattice(structure, np.array([cases + zeros, zeros]))
-        if lattice.unbounded(held=np.array([slots])).any():
+        if lattice.unbounded(held=slots).any():
             raise ModelError(
                 f"{_CALL} needs closed groups, but this model can grow without new cases. Leave "
                 "out births and other inflows."

@@ -138,17 +138,15 @@ def _vary(system: System, params: Params, points: Array, begins: Array, ends: Ar
     def in_point(point: Array, begin: Array, end: Array) -> Array:
         x = events.totals(structure, as_blocks(structure, point[: structure.slots]))
         hair = 1e-9 * (end - begin) + 1e-15 * jnp.abs(end)
-        lower, upper, _ = bounds(
-            lambda t: raw_rates(structure, system.model.rates, x, params, t),
-            begin + hair,
-            end - hair,
-        )
-        return jnp.stack(
-            [
-                (jnp.isfinite(low) & (high - low > 1e-12 * jnp.abs(low))).any()
-                for low, high in zip(lower, upper, strict=True)
-            ]
-        ).any()
+
+        def rates(t: Array) -> Array:
+            blocks = raw_rates(structure, system.model.rates, x, params, t)
+            return jnp.concatenate([block.ravel() for block in blocks])
+
+        lower, upper, _ = bounds(rates, begin + hair, end - hair)
+        middle = rates((begin + end) / 2)
+        # A rate that is not finite is either blocked or caught as a bad one.
+        return (jnp.isfinite(middle) & ~(upper - lower <= 1e-12 * jnp.abs(middle))).any()
 
     return jax.vmap(in_point)(points, begins, ends)
 

@@ -21,7 +21,7 @@ from jaxepi._model.inputs import Params
 from jaxepi._model.structure import Structure
 from jaxepi._model.system import System
 
-Test = Callable[[np.ndarray], np.ndarray]
+Test = Callable[[np.ndarray], Any]
 
 
 class Lattice(Moves):
@@ -42,11 +42,11 @@ class Lattice(Moves):
         fits = [(points[:, change < 0] >= -change[change < 0]).all(1) for change in self.changes]
         return (np.array(fits) & ~self.idle[:, None]).astype(float)
 
-    def unbounded(self, held: np.ndarray | None = None) -> np.ndarray:
-        """The coordinates that some cycle of moves raises, lowering none and raising no `held`."""
+    def unbounded(self, held: int | None = None) -> np.ndarray:
+        """The coordinates that some cycle of moves raises, lowering none and not raising `held`."""
         from scipy.optimize import linprog
 
-        changes = self.changes if held is None else self.changes[~self.changes[:, held].any(1)]
+        changes = self.changes if held is None else self.changes[self.changes[:, held] == 0]
         moves, size = changes.shape
         # The most coordinates that can each be raised by one, with any mix of moves.
         best = linprog(

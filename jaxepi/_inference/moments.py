@@ -223,7 +223,7 @@ class LinearNoise(_MomentLikelihood):
         sizes = ((slopes @ covariance) * slopes).sum(1) + variances
 
         # One value at a time, since one that the others determine would make the matrix singular.
-        def condition(given: Moments, report: Any) -> tuple[Moments, Array]:
+        def condition(given: Any, report: Any) -> tuple[Moments, Array]:
             slope, expected, variance, size, seen = report
             pull = given.covariance @ slope
             spread, missing = slope @ pull + variance, jnp.isnan(seen)
@@ -250,7 +250,7 @@ class LinearNoise(_MomentLikelihood):
             equations, self._initial_state(series, params), series.t0, control
         )
 
-        def to_row(position: Position, t: Array) -> tuple[Position, Moments]:
+        def to_row(position: Position, t: Any) -> tuple[Position, Moments]:
             position = advance(equations, params, position, t, control, self._scheme)
             reset = position._replace(moments=equations.without_counts(position.moments))
             return reset, position.moments

@@ -122,7 +122,7 @@ class Fit:
         score = statistics.NormalDist().inv_cdf((1 + level) / 2)
         ends, covariance = np.tile(optimum.point, (2, 1)), self._curvature.covariance
         with objective.showing(progress):
-            for index in np.flatnonzero(np.array(objective.scale.names) == name):
+            for index in np.flatnonzero(np.array(objective.scale.names) == name).tolist():
                 ends[:, index] = [
                     crossing(objective, optimum, covariance, index, sign, score, maximiser)
                     for sign in (-1, 1)

@@ -1,0 +1,103 @@
+"""How often the 95% intervals of `jaxepi.fit` hold the truth, on simulated outbreaks.
+
+    python scripts/coverage.py [--outbreaks 200] [--seed 0] [study ...]
+
+Each outbreak is simulated exactly and fitted afresh. None is left out: a fit that does not converge
+is counted apart, and its intervals count as they are.
+"""
+
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.stats import binomtest
+
+import jaxepi as je
+
+
+class Study(NamedTuple):
+    truth: dict[str, float]
+    fixed: dict[str, float]
+    likelihoods: Callable[[dict[str, float], int, int], Iterator[Any]]
+    """From all the parameters, the number of outbreaks and a seed."""
+
+
+def _seen_in_full(params: dict[str, float], outbreaks: int, seed: int) -> Iterator[Any]:
+    sir, initial, times = je.models.sir(), {"S": 254, "I": 7}, np.arange(1, 9) / 2
+    paths = je.simulate(sir, params, initial, times, runs=outbreaks, seed=seed)
+    for s, i in zip(paths["S"].values, paths["I"].values, strict=True):
+        yield je.likelihood.Exact(sir, initial, {"time": times, "S": s, "I": i})
+
+
+def _households(params: dict[str, float], outbreaks: int, seed: int) -> Iterator[Any]:
+    sir, homes = je.models.sir(incidence="mass_action"), 100
+    ends = je.outbreaks(sir, params, {"S": 3, "I": 1}, runs=outbreaks * homes, seed=seed)
+    for sizes in ends["final_size"].values.reshape(outbreaks, homes):
+        yield je.likelihood.FinalSize(sir, {"S": [3] * homes, "I": [1] * homes, "cases": sizes})
+
+
+def _reported(kind: Any) -> Callable[[dict[str, float], int, int], Iterator[Any]]:
+    def observe(x: Any, p: Any, t: Any) -> dict[str, Any]:
+        return {"reports": je.observations.Binomial(x.infection, p.rho)}
+
+    def likelihoods(params: dict[str, float], outbreaks: int, seed: int) -> Iterator[Any]:
+        sir, initial, times = je.models.sir(), {"S": 19_900, "I": 100}, np.arange(1, 21) / 2
+        paths = je.simulate(sir, params, initial, times, runs=outbreaks, seed=seed)
+        infections = paths["infection"].values
+        for reports in np.random.default_rng(seed).binomial(infections, params["rho"]):
+            yield kind(sir, initial, {"time": times, "reports": reports}, observe)
+
+    return likelihoods
+
+
+_TOWN = {"beta": 2.0, "gamma": 1.0, "rho": 0.3}, {"N": 20_000.0}
+STUDIES = {
+    "Exact": Study({"beta": 5.1, "gamma": 3.2}, {"N": 261}, _seen_in_full),
+    "FinalSize": Study({"beta": 0.5}, {"gamma": 1.0}, _households),
+    "LinearNoise": Study(*_TOWN, _reported(je.likelihood.LinearNoise)),
+    # It leaves out the chance in the epidemic, so its intervals should prove too narrow.
+    "Deterministic": Study(*_TOWN, _reported(je.likelihood.Deterministic)),
+}
+
+
+def run(name: str, outbreaks: int, seed: int) -> None:
+    truth, fixed, likelihoods = STUDIES[name]
+    bounds = {"rho": (0, 1)} if "rho" in truth else {}
+    held = {(parameter, kind): 0 for parameter in truth for kind in ("Wald", "profile")}
+    unconverged = 0
+    for count, loglik in enumerate(likelihoods(truth | fixed, outbreaks, seed), 1):
+        start = {parameter: 1.3 * value for parameter, value in truth.items()}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The fit has not converged")
+            fit = je.fit(loglik, start, fixed=fixed, bounds=bounds, progress=False)
+        unconverged += not fit.converged
+        for parameter, value in truth.items():
+            wald = fit.summary().loc[parameter, ["2.5%", "97.5%"]]
+            for kind, (low, high) in {"Wald": wald, "profile": fit.profile(parameter)}.items():
+                held[parameter, kind] += bool(low <= value <= high)
+        if count % 20 == 0:
+            jax.clear_caches()  # Each outbreak compiles programs of its own.
+    print(f"{name}: {outbreaks} outbreaks, {unconverged} fits not converged")
+    for (parameter, kind), count in held.items():
+        low, high = binomtest(count, outbreaks).proportion_ci()
+        share = count / outbreaks
+        print(f"  {parameter:6} {kind:8} {share:6.1%}  ({low:.1%} to {high:.1%})", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; by default all")
+    parser.add_argument("--outbreaks", type=int, default=200)
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.studies) - set(STUDIES):
+        parser.error(f"there is no study {min(unknown)!r}")
+    for name in arguments.studies or STUDIES:
+        run(name, arguments.outbreaks, arguments.seed)
+
+
+if __name__ == "__main__":
+    main()
