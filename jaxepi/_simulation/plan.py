@@ -80,7 +80,8 @@ def batch_shape(recorder: Recorder, runs: int, saves: int, input_bytes: int = 0)
     row_bytes = recorder.row_length * np.dtype(recorder.dtype).itemsize
     affordable = tuning.batch_bytes / (saves * row_bytes + input_bytes)
     in_cache = max(tuning.lane_numbers / (structure.slots + structure.channels), 8)
-    width = power_of_two_below(min(lanes_for(runs), tuning.lanes, in_cache, 8 * affordable))
+    lanes = tuning.lanes if driver.method._one_event_a_step else tuning.leap_lanes
+    width = power_of_two_below(min(lanes_for(runs), lanes, in_cache, 8 * affordable))
     return Shape(
         width, max(width, power_of_two_below(min(width * tuning.runs_per_lane, affordable)))
     )

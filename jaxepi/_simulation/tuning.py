@@ -10,6 +10,8 @@ _FEW_SAVES = 8
 class Tuning(NamedTuple):
     lanes: int
     """The most runs that advance side by side."""
+    leap_lanes: int
+    """The same for the leaping methods, whose steps are many short kernels."""
     lane_numbers: int
     """The most slots and channels in all lanes together: on a CPU, what fits in the cache."""
     block: int
@@ -27,9 +29,9 @@ class Tuning(NamedTuple):
 
 
 # Unrolling is ruinous on a CPU, where XLA would compute each event anew for every later one.
-CPU = Tuning(512, 2**14, 16, 31, 127, False, 32, 2**25)
+CPU = Tuning(512, 2048, 2**14, 16, 31, 127, False, 32, 2**25)
 # Not measured: chosen from what XLA's compiler reports for an H100.
-GPU = Tuning(2**18, 2**24, 16, 16, 16, True, 4, 2**30)
+GPU = Tuning(2**18, 2**18, 2**24, 16, 16, 16, True, 4, 2**30)
 
 
 def for_backend() -> Tuning:

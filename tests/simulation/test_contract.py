@@ -163,7 +163,8 @@ def test_final_sizes_follow_the_exact_law(method):
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(tuning, "for_backend", lambda: tuning.GPU._replace(block=4, narrow_block=4))
+    short_blocks = tuning.GPU._replace(block=4, long_block=4, narrow_block=4)
+    monkeypatch.setattr(tuning, "for_backend", lambda: short_blocks)
 
 
 def test_the_gpu_settings_and_the_pure_layer_give_the_same_runs(method, x64, request):

@@ -1,4 +1,4 @@
-"""Models that the tests of all methods share, each with many features: a kernel is slow to compile."""
+"""Models that the tests of all methods share, since a kernel is slow to compile."""
 
 import jaxepi as je
 
