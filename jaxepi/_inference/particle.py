@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import warnings
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -206,6 +206,17 @@ class Particle(SeriesLikelihood):
         with progress_bar(len(self._rows.time), "rows") as bar:
             return self._on_host(setup, params, (), words, bar.update)
 
+    def _compiled(self, name: Hashable, function: Callable[..., Any]) -> Callable[..., Any]:
+        # A fit asks from the host, so its filters too can use every core and be interrupted.
+        return self._score_on_host if name == "score" else super()._compiled(name, function)
+
+    def _score_on_host(self, setup: Setup, free: Params, fixed: Params, key: Any) -> Any:
+        params = {name: np.asarray(value) for name, value in {**fixed, **free}.items()}
+        terms = self._on_host(setup, params, tuple(free), _words(key), lambda: None)
+        parts = np.split(terms.extra.score.sum(0), np.cumsum([params[n].size for n in free])[:-1])
+        score = {n: part.reshape(params[n].shape) for n, part in zip(free, parts, strict=True)}
+        return (terms.total(), terms), score
+
     def _terms(self, setup: Setup, params: Params, key: Any) -> Terms:
         def run(names: tuple[str, ...], params: Params, key: Words) -> Terms:
             filter_ = self._filter(setup, params, names)
@@ -218,7 +229,6 @@ class Particle(SeriesLikelihood):
                 for name, tangent in tangents[0].items()
                 if not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
             }
-            self._check_differentiable(setup, primals[0], moving)
             terms = run(tuple(moving), *_only_once(primals))
             direction = jnp.concatenate([jnp.zeros(0), *map(jnp.ravel, moving.values())])
             outputs = terms.log_probs, terms.status

@@ -32,14 +32,13 @@ _SMALL_HAZARD = 0.01
 
 @jax.custom_jvp
 def tally_term(slope: Array, value: Array) -> Array:
-    """Zero, with `slope` times the derivative of `value`. A NaN slope spares what stands still."""
-    return jnp.zeros_like(value)
+    """The product, with `slope` held fixed. A NaN slope spoils only derivatives that are not 0."""
+    return jnp.where(value == 0, 0, slope * value)
 
 
 @tally_term.defjvp
 def _term_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (slope, value), change = primals, tangents[1]
-    return jnp.zeros_like(value), jnp.where(change == 0, 0, slope * change)
+    return tally_term(*primals), tally_term(primals[0], tangents[1])
 
 
 def shifted(params: Mapping[str, Any], shift: Mapping[str, Array]) -> dict[str, Any]:

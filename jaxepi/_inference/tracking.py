@@ -87,7 +87,7 @@ class Tracker:
     def start(
         self, state: Blocks, initial: Initial, params: LaneParams, key: Words, t0: Any
     ) -> Paths:
-        lanes = self.driver.start(state, key, t0)
+        lanes = _firmly_typed(self.driver.start(state, key, t0))
         paths = Paths(lanes, None, jnp.ones(lanes.t.shape, bool))
         if not self.wrt:
             return paths
@@ -111,7 +111,7 @@ class Tracker:
 
         lanes = cleared(paths.lanes)._replace(t=jnp.full_like(paths.lanes.t, t))
         slopes = paths.slopes and cleared(paths.slopes)
-        return Paths(self.driver.stepper.restart(lanes), slopes, busy)
+        return Paths(_firmly_typed(self.driver.stepper.restart(lanes)), slopes, busy)
 
     def advance(self, course: Course, paths: Paths, goal: Array, turns: Any) -> tuple[Paths, Array]:
         """Go on until all lanes are at `goal`, one fails, or `turns` are used. Gives those left."""
@@ -199,6 +199,11 @@ class Tracker:
         return jax.vmap(along, out_axes=(0, None))(directions, slopes)
 
 
+def _firmly_typed(lanes: Lanes) -> Lanes:
+    """A weak type that a kernel's first call makes firm would have it compiled twice."""
+    return jax.tree.map(lambda array: jax.lax.convert_element_type(array, array.dtype), lanes)
+
+
 def parameter_names(wrt: Any, params: Collection[str]) -> tuple[str, ...]:
     names = list(wrt) if isinstance(wrt, Collection) and not isinstance(wrt, str) else [wrt]
     check_known(names, list(params), "wrt", "parameter")
@@ -216,7 +221,6 @@ def check_trackable(
     system, continuous = driver.system, driver.method._continuous
     if not names:
         return
-    check_differentiable(system, params, names, initials, readers, continuous=continuous)
     first = next(iter(names))
     if isinstance(driver.stepper, AdaptiveLeaps) and system.rates_read_time:
         raise ModelError(
@@ -225,6 +229,7 @@ def check_trackable(
         )
     if continuous:
         _check_paths_are_smooth(system, params, first, readers)
+    check_differentiable(system, params, names, initials, readers, continuous=continuous)
 
 
 def _check_paths_are_smooth(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -57,10 +58,12 @@ class NormalSteps(FixedSteps):
     def draw(self, leg: Leg, state: Blocks, means: Blocks, draws: Draws) -> Blocks:
         structure = leg.system.structure
         means = tuple(jnp.where(mean > 0, mean, 0) for mean in means)
-        means = _within(state, functools.partial(_losses, structure), means)
+        means = _within(state, functools.partial(_losses, structure), means, draws.skip_unused)
         noise = tuple(_root(mean) * normal(draws.like(mean)) for mean in means)
         spare = tuple(jnp.maximum(block, 0) for block in after_events(structure, state, means))
-        noise = _within(spare, functools.partial(leaps.turnover, structure), noise)
+        noise = _within(
+            spare, functools.partial(leaps.turnover, structure), noise, draws.skip_unused
+        )
         return tuple(map(operator.add, means, noise))
 
     def apply(self, leg: Leg, state: Blocks, events: Blocks) -> Blocks:
@@ -89,11 +92,21 @@ def _losses(structure: Structure, events: Blocks) -> Blocks:
     )
 
 
-def _within(supply: Blocks, demand: Callable[[Blocks], Blocks], events: Blocks) -> Blocks:
+def _within(
+    supply: Blocks, demand: Callable[[Blocks], Blocks], events: Blocks, skip_unused: bool
+) -> Blocks:
     """`events`, scaled down until the `demand` that their sizes make fits each `supply`."""
-    excess = tuple(
-        jnp.where(needed > held, jnp.where(held == 0, jnp.inf, needed / jnp.abs(held) - 1), 0)
-        for needed, held in zip(demand(tuple(map(jnp.abs, events))), supply, strict=True)
-    )
-    over = leaps.by_channel(demand, excess, events)
-    return tuple(block / (1 + share) for block, share in zip(events, over, strict=True))
+    needs = demand(tuple(map(jnp.abs, events)))
+
+    def scaled() -> Blocks:
+        excess = tuple(
+            jnp.where(needed > held, jnp.where(held == 0, jnp.inf, needed / jnp.abs(held) - 1), 0)
+            for needed, held in zip(needs, supply, strict=True)
+        )
+        over = leaps.by_channel(demand, excess, events)
+        return tuple(block / (1 + share) for block, share in zip(events, over, strict=True))
+
+    if not skip_unused:
+        return scaled()
+    # The branch also keeps XLA from copying this into every kernel of a step's derivative.
+    return jax.lax.cond(leaps.in_any(map(operator.gt, needs, supply)).any(), scaled, lambda: events)
