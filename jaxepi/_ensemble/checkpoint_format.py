@@ -87,7 +87,7 @@ def read_manifest(folder: Path) -> Manifest | None:
 
 
 def _layout(fields: dict[str, Any]) -> Layout:
-    variables = {
+    variables: dict[str, Any] = {
         kind: {name: Variable(*map(tuple, pair)) for name, pair in fields[kind].items()}
         for kind in ("variables", "per_run")
     }

@@ -55,7 +55,7 @@ def _start(driver: Driver, state: Blocks, seed: Any, particle: Array, round_: Ar
 def _turns(
     driver: Driver, course: Course, lanes: Lanes, busy: Array, goal: Array, turns: Array
 ) -> tuple[Lanes, Array]:
-    def turn(carry: tuple[Lanes, Array, Array]) -> tuple[Lanes, Array, Array]:
+    def turn(carry: tuple[Lanes, Array, Any]) -> tuple[Lanes, Array, Any]:
         lanes, busy, count = carry
         lanes, arrived = driver.turn(course, lanes, jax.lax.broadcast(goal, busy.shape), busy)
         return lanes, busy & ~arrived & (lanes.status == Status.OK), count + 1

@@ -112,7 +112,8 @@ def quasi_stationary(
             "of them out; particles in discrete time are method=je.DiscreteTime(dt)."
         )
     evidence: list[tuple[int, float]] = []
-    options = for_particles | shared | {"seed": check_seed(seed), "evidence": evidence}
+    options: dict[str, Any] = for_particles | shared
+    options |= {"seed": check_seed(seed), "evidence": evidence}
     result = _by_particles(model, params, initial, runs=runs, **options)
     for name, values in zip(("extinctions", "exposure"), zip(*evidence, strict=True), strict=True):
         result["extinction_time"].attrs[name] = np.array(values) if len(values) > 1 else values[0]
@@ -219,7 +220,8 @@ def _law(
         for blocks in zip(*(stretch.state for stretch in record.stretches), strict=True)
     )
     observed = LaneParams(problem.params, {}).map(lambda x, p: system.observed(x, p, 0.0), state)
-    coords = {"stat": [*stat_labels(quantiles, True), "stderr"], **strata_coords(system.model)}
+    coords: dict[str, Any] = {"stat": [*stat_labels(quantiles, True), "stderr"]}
+    coords |= strata_coords(system.model)
     variables: dict[str, Any] = {}
     laws: dict[str, Any] = {}
     for name in (*system.model.compartments, *system.model.derived):

@@ -80,7 +80,7 @@ def settle(particles: Particles, burn_in: float | None, duration: float | None, 
 
 
 def _joined(first: Stretch, second: Stretch) -> Stretch:
-    sums = (a + b for a, b in zip(first[2:], second[2:], strict=True))
+    sums: Any = (a + b for a, b in zip(first[2:], second[2:], strict=True))
     return Stretch(second.state, first.ancestor[second.ancestor], *sums)
 
 

@@ -62,7 +62,7 @@ class LocalWorkers:
     """A thread for each core or device. XLA runs a kernel's loop on one core, without the GIL."""
 
     def __init__(self, pool: ThreadPoolExecutor | None = None) -> None:
-        self._devices = local_devices(pool and size_of(pool))
+        self._devices = local_devices(size_of(pool) if pool else None)
         self._free_devices: SimpleQueue[Any] = SimpleQueue()
         for device in self._devices:
             self._free_devices.put(device)
