@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.compilation import tuned_jit
@@ -181,7 +182,7 @@ class _Study:
             time, label = self.times[undefined[0, 0]], labels[undefined[0, 1]]
             raise ModelError(
                 f"{self._at(point)}At t = {time:g}, {self.estimator.of!r} or its derivative by "
-                f"{label!r} is not finite in some runs. Look for a quotient, root or logarithm of 0."
+                f"{label!r} is not finite in some runs. Look for a quotient or a root of 0."
             )
         unbalanced = np.abs(table.score.mean) > _UNBALANCED * table.stderr(table.score)
         stderr[unbalanced] = np.inf
@@ -213,7 +214,7 @@ class _Study:
             driver = self.estimator.tracker.driver
             reason = explain(driver, lane, {**params.shared, **own}, self.max_events, True)
             raise SimulationError(
-                f"{self._at(point[0])}Run {run[failed[0]]} failed, and the rest were stopped: {reason}"
+                f"{self._at(point[0])}Run {run[failed[0]]} failed, which stops the rest: {reason}"
             )
         return jax.tree.map(np.asarray, group.table)
 
@@ -222,7 +223,7 @@ def _begin(
     estimator: Estimator, initial: Any, course: Course, state: Any, seed: Any, run: Any, *sizes: Any
 ) -> Group:
     """`initial` is given only where the state has derivatives."""
-    state = at_places(state, np.arange(len(run)))
+    state = at_places(state, jnp.arange(len(run)))
     paths = estimator.tracker.start(state, initial, course.params, run_key(seed, run), course.t0)
     return estimator.begin(paths, *sizes)
 
