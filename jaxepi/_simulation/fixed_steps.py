@@ -76,10 +76,10 @@ class Span(NamedTuple):
     origin: Array
     stop: Array
     size: Array
-    count: Array
+    steps: Array
 
     def time(self, taken: Array) -> Array:
-        return jnp.where(taken >= self.count, self.stop, self.origin + taken * self.size)
+        return jnp.where(taken >= self.steps, self.stop, self.origin + taken * self.size)
 
 
 class Leap(NamedTuple):

@@ -90,7 +90,7 @@ def numba_seir(country: Country, runs: int) -> np.ndarray:
 
 
 def against_peers(
-    workload: str, problem: tuple[Any, ...], country: Country, runs: int, target: str
+    workload: str, problem: tuple[Any, Any, Any], country: Country, runs: int, target: str
 ) -> Row:
     method, days = je.ChainBinomial(DT), range(DAYS + 1)
     ours = timed(lambda: je.simulate(*problem, days, runs=runs, method=method, progress=False))

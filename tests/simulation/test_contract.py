@@ -60,7 +60,7 @@ def test_a_constant_rate_stops_at_an_empty_source(method):
 
 def test_an_empty_population_stays_empty(method):
     paths = run_kit(method, {"beta": 1, "recovery": 1}, {}, [0, 0.05, 0.1])
-    assert (paths.to_array() == 0).all()
+    assert (paths.to_dataarray() == 0).all()
 
 
 def test_an_at_revives_an_extinct_run_and_shows_in_the_save_at_its_time(method):

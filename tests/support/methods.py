@@ -27,7 +27,7 @@ KIT = je.Model(
     infected=["I"],
     interventions=[
         je.At(10, lambda x, p, t: {"I": x.I + p.imported}),
-        je.When(lambda x, p, t: x.X > p.alarm, je.Move("S", "V", 1.0)),
+        je.When(lambda x, p, t: p.alarm < x.X, je.Move("S", "V", 1.0)),
     ],
 )
 _OFF = dict(inflow=0, recovery=0, death=0, jab=0, beta=0, imported=0, alarm=1e300)
