@@ -162,4 +162,6 @@ def _within(structure: Structure, max_counts: Mapping[str, object], start: np.nd
             )
         rows.append(totals[name].reshape(-1, structure.slots))
         limits.append(np.broadcast_to(limit, shape).ravel())
-    return lambda states: (states @ np.concatenate(rows).T <= np.concatenate(limits)).all(1)
+    return lambda states: (
+        (states @ np.concatenate(rows).T - np.concatenate(limits)).max(1, initial=0) <= 0
+    )

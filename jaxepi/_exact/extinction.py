@@ -63,7 +63,7 @@ class Excursions:
         self.ends = self._gain(dying)[self.anchors]
 
     def _gain(self, rate: np.ndarray) -> np.ndarray:
-        """What one excursion from each state gathers at this rate, with the chance of ending undone."""
+        """What an excursion from each state gathers at this rate. Rounds undo `_CHANCE`."""
         gain = np.zeros_like(rate)
         for _ in range(self.rounds):
             gain = self.solver.right(rate + _CHANCE * self.total * gain)

@@ -58,7 +58,8 @@ def intervene(
     max_states: int,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The states and their mass after one intervention, and a bound on the mass dropped."""
-    system, units = rates.system, []
+    system = rates.system
+    units: list[Array] = []
 
     def kernel(batch: np.ndarray) -> Any:
         outcome, units[:] = _effects(system, index, rates.params, float(t), batch)

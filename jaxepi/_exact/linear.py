@@ -57,7 +57,7 @@ def is_wide(jumps: "csr_array") -> bool:
 
 
 class Solver:
-    """`left(b)` gives the time spent in each state from the starting law `b`; `right` the reverse."""
+    """`left(b)` is the time in each state from the law `b`; `right(b)` the gain at rates `b`."""
 
     def __init__(self, jumps: "csr_array", total: np.ndarray) -> None:
         from scipy.sparse import diags_array

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxepi._base.errors import ModelError
@@ -70,6 +71,7 @@ def generator(
     chain = chain.subset(lexical_order(chain.states))
     total = chain.rates.sum(0)
     check_dt(dt, total.max())
+    scale: Any
     if embedded:
         scale, diagonal = 1 / np.where(total > 0, total, 1), (total == 0).astype(float)
     else:
@@ -79,7 +81,10 @@ def generator(
     entries = matrix.tocoo()
     indices = np.column_stack(entries.coords).astype(np.int32)
     sparse = BCOO(
-        (entries.data, indices), shape=matrix.shape, indices_sorted=True, unique_indices=True
+        (jnp.asarray(entries.data), jnp.asarray(indices)),
+        shape=matrix.shape,
+        indices_sorted=True,
+        unique_indices=True,
     )
     coords = {"compartment": slot_labels(problem.system, stages=True)}
     attrs = attributes("generator", params, dt=dt)

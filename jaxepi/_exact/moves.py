@@ -38,14 +38,14 @@ class Moves:
         self.channels = list(alike.values())
         """The channels of each move. A move may change nothing, yet its rate must be valid."""
         self.changes, self.cases = np.array(list(alike))[:, :-1], np.array(list(alike))[:, -1]
-        self.idle = ~np.array(list(alike)).any(1)
+        self.idle = np.count_nonzero(list(alike), axis=1) == 0
         self.infected = np.concatenate(
             [np.full(item.block_shape, item.infected).ravel() for item in structure.compartments]
         )
 
     @functools.cached_property
     def tiling(self) -> tuple[np.ndarray, np.ndarray, int, np.ndarray]:
-        """Independent moves, their pseudo-inverse, a tile's side in moves, and its states' offsets."""
+        """Independent moves, their pseudo-inverse, a tile's side, and its states' offsets."""
         basis = self.changes[:0]
         for change in self.changes:
             if len(basis) <= 3 and np.linalg.matrix_rank([*basis, change]) > len(basis):
@@ -124,7 +124,7 @@ class Rates:
         return _move_rates(self.system, self.moves, self.params, states, times)
 
     def alive(self, states: np.ndarray) -> np.ndarray:
-        return states[:, self.moves.infected].any(1)
+        return np.asarray(states[:, self.moves.infected].any(1))
 
     def describe(self, row: np.ndarray) -> str:
         return describe_state(self.system, as_blocks(self.system.structure, row))

@@ -32,7 +32,7 @@ def padded(array: np.ndarray, size: int, fill: int = 0) -> np.ndarray:
 
 
 def _product(step: Step, vector: Array, own: Array) -> Array:
-    """Some blocks of `vector @ P`. Each block has one source for each move, where its slice starts."""
+    """Some blocks of `vector @ P`. A block's source is where its slice starts."""
     slices = lax.GatherDimensionNumbers((1,), (), (0,))
     arriving = (
         chances

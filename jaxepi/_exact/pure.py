@@ -11,7 +11,7 @@ from jaxepi._base.precision import require_double_precision
 from jaxepi._base.status import Status
 from jaxepi._exact.arguments import check_limits
 from jaxepi._exact.moves import as_blocks
-from jaxepi._exact.propagator import propagate
+from jaxepi._exact.propagator import Propagated, propagate
 from jaxepi._exact.space import StateSpace, as_inputs
 from jaxepi._exact.sweep import visits
 from jaxepi._model import events
@@ -69,7 +69,8 @@ def kolmogorov(
         transition that the space lacks.
 
     >>> import jax, jaxepi as je
-    >>> space = je.pure.state_space(je.models.birth_death(), {"beta": 0, "gamma": 1}, {"I": 10}, wrt=[])
+    >>> model = je.models.birth_death()
+    >>> space = je.pure.state_space(model, {"beta": 0, "gamma": 1}, {"I": 10}, wrt=["gamma"])
     >>> def mean(gamma):
     ...     return je.pure.kolmogorov(space, {"beta": 0, "gamma": gamma}, [1]).values["I"][0]
     >>> with jax.enable_x64(True):
@@ -91,13 +92,14 @@ def kolmogorov(
         bad_times |= (jnp.abs(steps - steps.round()) > 1e-6 + 1e-15 * abs(times) / dt).any()
         spans, too_large = jnp.diff(steps.round(), prepend=0), dt * rates.sum(0).max() > 1 + 1e-12
 
-    def interval(law: Array, span: Array) -> tuple[Array, tuple[Array, Array]]:
+    def interval(law: Array, span: Array) -> tuple[Array, Propagated]:
         duration, steps = (span, None) if dt is None else (dt, span)
         after = propagate(links, rates, law, duration, max_terms=max_terms, steps=steps)
         return after.vector, after
 
     start = jnp.zeros(len(space.states)).at[0].set(1.0)
-    _, (laws, complete) = jax.lax.scan(interval, start, spans)
+    _, found = jax.lax.scan(interval, start, spans)
+    laws, complete = found.vector, found.complete
     lost = jnp.maximum(1 - laws.sum(1), 0)
     values = _statistics(space, system, params, jnp.asarray(times), laws)
     status = _first_fault(
@@ -144,7 +146,8 @@ def final_size(space: StateSpace, params: Params, *, tol: float = 1e-10) -> Exac
 
     >>> import jax, jaxepi as je
     >>> params = {"beta": 1.0, "gamma": 1.0}
-    >>> space = je.pure.state_space(je.models.sir(incidence="mass_action"), params, {"S": 2, "I": 1})
+    >>> sir = je.models.sir(incidence="mass_action")
+    >>> space = je.pure.state_space(sir, params, {"S": 2, "I": 1})
     >>> with jax.enable_x64(True):
     ...     print(jax.jit(je.pure.final_size)(space, params).values["final_size"].round(4))
     [0.     0.3333 0.1667 0.5   ]

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from scipy.sparse import csr_array
 
 Tick = Callable[[], object]
-_FINEST = 1e-12
+_FINEST, _LEAK_FACTOR = 1e-12, 100
 
 
 class QuasiStationary(NamedTuple):
@@ -24,7 +24,7 @@ class QuasiStationary(NamedTuple):
     law: np.ndarray
     extinction_rate: float
     edge: float
-    """The weight on the limits of an open population, which estimates what lies beyond."""
+    """An estimate of the probability that the limits of an open population misplace."""
     change: float
     """The relative change in the extinction rate when the limits last grew."""
 
@@ -42,6 +42,8 @@ def quasi_stationary_law(
         rate = float(law @ living.dying)
         # The states from which it dies out can be rare, and must be as well covered.
         weights = law + law * living.dying / rate if rate else law
+        # What leaks past the limits distorts the law by many times the weight that lies on them.
+        weights = _LEAK_FACTOR * weights
         edge = change = 0.0
         if living.leak.any():
             edge = float(space.at_limits(living.chain, weights).sum())
@@ -59,7 +61,7 @@ def quasi_stationary_law(
 
 def _refuse_tally(space: Truncation, chain: Chain, law: np.ndarray) -> None:
     """A count that only rises, and sits on its limit however high that is, has no long-run law."""
-    only_rises = (space.rates.moves.changes >= 0).all(0)
+    only_rises = space.rates.moves.changes.min(0) >= 0
     limits = space.limits[: len(only_rises)]
     pinned = space.at_limits(chain, law)[: len(limits)] > 0.5
     if (only_rises & pinned & (limits > space.start + 40)).any():

@@ -127,9 +127,10 @@ class Summary:
             variables[name] = (("time", "stat", *system.dims[name]), np.moveaxis(stats, -1, 1))
         if self.given_alive:
             variables["extinct"] = (("time",), np.array(self.extinct))
-        bounds = events.split(system.structure.compartments, most)
-        for name, bound in itertools.zip_longest(self.names, bounds, fillvalue=np.zeros(1)):
-            if marginal := self._marginal(name, int(bound.max())):
+        blocks = events.split(system.structure.compartments, most)
+        bounds = dict(zip(system.model.compartments, map(np.max, blocks), strict=True))
+        for name in self.names:
+            if marginal := self._marginal(name, int(bounds.get(name, 0))):
                 coords[count_name(name)], pmf = marginal
                 dims = ("time", *system.dims[name], count_name(name))
                 variables[pmf_name(name)] = (dims, pmf.reshape(times, *system.shape_of(name), -1))

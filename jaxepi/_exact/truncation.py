@@ -126,7 +126,7 @@ class Truncation:
             self.limits[face] += math.ceil(min(needed, limit / (2 if decay < 0.1 else 5) + 4))
 
     def _refuse_explosion(self, typical: np.ndarray) -> None:
-        """Refuse a model in which a huge number of infected would not shrink, nor use anything up."""
+        """Refuse a model where a huge number of infected neither shrinks nor uses anything up."""
         moves = self.rates.moves
         states = np.where(moves.infected, 0, np.ceil(typical)).astype(np.int64)
         states = states + _HUGE * np.eye(len(typical), dtype=np.int64)[moves.infected]

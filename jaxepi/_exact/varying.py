@@ -51,7 +51,12 @@ def series(powers: Array, sources: Array, vector: Array, mean: Array, tail: Arra
         return k + 1, jnp.concatenate([new[None], recent[:-1]]), total + new, quiet
 
     first = vector * jnp.exp(-mean)
-    start = (jnp.zeros(()), jnp.zeros(powers.shape[1:]).at[0].set(first), first, jnp.zeros((), int))
+    start: tuple[Array, ...] = (
+        jnp.zeros(()),
+        jnp.zeros(powers.shape[1:]).at[0].set(first),
+        first,
+        jnp.zeros((), int),
+    )
     return lax.while_loop(lambda carry: carry[3] <= _DEGREE, term, start)[2]
 
 

@@ -62,7 +62,7 @@ def open_si(n: int) -> Row:
     )
 
 
-def sir(size: int) -> tuple[Any, ...]:
+def sir(size: int) -> tuple[Any, Any, Any]:
     return je.models.sir(), {"beta": 2, "gamma": 1, "N": size}, {"S": size - 1, "I": 1}
 
 

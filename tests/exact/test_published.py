@@ -91,7 +91,8 @@ def test_allen_burgin_quasi_stationary_means():
 def test_allen_burgin_durations():
     params = {"beta": 1.6, "gamma": 0.8, "N": je.Sweep([5, 10, 15, 20, 25, 100, 1000])}
     times = je.extinction_time(SIS, params, lambda p: one_infective(p.N), dt=0.001)
-    printed = "3.6836 8.258928 17.733723 39.013393 88.678025 78348037.8 7.57993705e82"
+    # At N = 25 the sum for a birth-death chain, in fractions, is 88.67802448.
+    printed = "3.6836 8.258928 17.733723 39.013393 88.67802448 78348037.8 7.57993705e82"
     assert_digits(times.sel(stat="mean"), printed)
     law = je.quasi_stationary(SIS, params | {"N": 1000}, one_infective(1000))
     assert_digits(law["extinction_time"], "1.51904396e83")
