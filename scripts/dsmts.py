@@ -152,10 +152,9 @@ def main() -> None:
         z, y = (np.concatenate(s) for s in zip(*(c.scores() for c in comparisons), strict=True))
         misses = int((abs(z) >= 3).sum()), int((abs(y) >= 5).sum())
         agree = all(comparison.constants_agree() for comparison in comparisons)
+        constants = "equal" if agree else "DIFFER"
         verdict = "FAIL" if not agree else "pass" if sum(misses) <= 1 else "run again"
-        print(
-            f"{number:05} {misses[0]:19} {misses[1]:14} {'equal' if agree else 'DIFFER':>10}  {verdict}"
-        )
+        print(f"{number:05} {misses[0]:19} {misses[1]:14} {constants:>10}  {verdict}")
 
 
 if __name__ == "__main__":

@@ -24,7 +24,7 @@ def summary():
 
 def test_moments_are_those_of_the_runs(paths, summary):
     assert summary.I.dims == ("time", "stat")
-    assert list(summary.stat) == ["mean", "sd", "mean_alive", "sd_alive", "2.5%", "25%", "50%", "75%", "97.5%"]
+    assert " ".join(summary.stat.values) == "mean sd mean_alive sd_alive 2.5% 25% 50% 75% 97.5%"
     np.testing.assert_array_equal(summary.extinct, (paths.I == 0).mean("run"))
     for name, values in paths.items():
         alive = values.where(paths.I > 0)[:, :-1]
