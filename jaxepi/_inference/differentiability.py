@@ -33,6 +33,8 @@ _OBSTACLES = {
 }
 # These compare only to choose between formulas for one smooth function.
 _SMOOTH_SOURCES = ("scipy/special.py", "ops/special.py", "nn/functions.py", "numpy/linalg.py")
+# The same holds within `as_density` and `jnp.interp`.
+_LENIENT = ("_density", "_interp")
 _STATE = "<state>"
 _REMEDIES = {
     _COMPARISON: "Write a smooth switch, such as jax.nn.sigmoid((t - p.start) / width),",
@@ -169,7 +171,7 @@ def _through(equation: Any, given: list[Marks], lenient: bool) -> list[Marks]:
     name, settings, outputs = equation.primitive.name, equation.params, len(equation.outvars)
     marks = frozenset().union(*given)
     if name in ("jit", "checkpoint", "remat2"):
-        return _follow(settings["jaxpr"], given, lenient or settings.get("name") == "_density")
+        return _follow(settings["jaxpr"], given, lenient or settings.get("name") in _LENIENT)
     if name == "cond":
         results = [_follow(branch, given[1:], lenient) for branch in settings["branches"]]
         return [given[0].union(*each) for each in zip(*results, strict=True)]

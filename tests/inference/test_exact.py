@@ -83,6 +83,14 @@ def test_stages_are_hidden_and_a_missing_row_changes_nothing():
     assert loglik({"g": 0.8}) == pytest.approx(expected, abs=1e-11)
 
 
+def test_predictions_are_those_of_simulated_runs():
+    fit = je.fit(Exact(RECOVERY, {"I": 100}, {"time": [1.0], "I": [50]}), {"g": 1.0})
+    observed, mean, low, high = fit.predict()["I"].values[0]
+    # I is Binomial(100, 1/2), and the mean of 1,000 runs has a standard error of 0.16.
+    assert observed == 50 and mean == pytest.approx(50, abs=1)
+    assert (low, high) == pytest.approx((40, 60), abs=3)
+
+
 def test_exact_incidence_by_stratum_far_in_the_tail():
     model = RECOVERY.replace(strata={"age": ["child", "adult"]})
     data = {"time": [1e-3], "recovery[child]": [20], "recovery[adult]": [1]}
