@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 class Summary(NamedTuple):
     """A *cell* is one stratum of one variable. The *groups* are all runs, and those alive."""
 
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]  # The checkpoint format has this name.
     """Over (point, time, group, 1)."""
     mean: np.ndarray
     """Over (point, time, group, cell), and 0 for an empty group."""

@@ -13,10 +13,9 @@ from jaxepi._exact.extent import reachable_space
 from jaxepi._exact.graph import MAX_STATES
 from jaxepi._exact.index import lexical_order
 from jaxepi._exact.moves import Rates, as_row, check_dt
-from jaxepi._exact.summary import slot_labels
 from jaxepi._model.inputs import Initial, Params, bind
 from jaxepi._model.model import Model
-from jaxepi._model.results import attributes
+from jaxepi._model.results import attributes, slot_labels
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -18,13 +18,13 @@ from jaxepi._exact.graph import MAX_STATES, Chain
 from jaxepi._exact.moves import as_row
 from jaxepi._exact.openings import OpeningRates, rates_within
 from jaxepi._exact.propagator import Links, links_of
-from jaxepi._exact.summary import slot_labels
 from jaxepi._exact.sweep import SweepPlan, plan_sweep
 from jaxepi._exact.transient import Transient
 from jaxepi._model import events
 from jaxepi._model.arrays import is_traced
 from jaxepi._model.inputs import Initial, Params, bind, check_times
 from jaxepi._model.model import Model
+from jaxepi._model.results import slot_labels
 from jaxepi._model.structure import check_known
 from jaxepi._model.system import System
 

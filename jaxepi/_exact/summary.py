@@ -1,7 +1,6 @@
 """From laws over states to the summary layout."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,7 +15,7 @@ from jaxepi._exact.transient import Law
 from jaxepi._model import events
 from jaxepi._model.inputs import Params
 from jaxepi._model.names import count_name, pmf_name
-from jaxepi._model.results import stat_labels, strata_coords
+from jaxepi._model.results import slot_labels, stat_labels, strata_coords
 from jaxepi._model.system import System
 
 # A marginal's counts start at zero, unless that would add this many empty ones.
@@ -32,18 +31,6 @@ def _derived(system: System, params: Params, t: Array, states: Array) -> dict[st
         return system.derived(as_blocks(system.structure, row), params, t)
 
     return jax.vmap(in_state, out_axes=-1)(states)
-
-
-def slot_labels(system: System, stages: bool) -> list[str]:
-    """Such as "S", "S[child]" or, with `stages`, "I[stage 2, child]"."""
-    labels = []
-    for item in system.structure.compartments:
-        axes = [list(map(str, system.model.strata[dim])) for dim in item.dims]
-        if stages and item.stages > 1:
-            axes.insert(0, [f"stage {stage + 1}" for stage in range(item.stages)])
-        cells = itertools.product(*axes)
-        labels += [f"{item.name}[{', '.join(cell)}]" if cell else item.name for cell in cells]
-    return labels
 
 
 def _totals(system: System, states: np.ndarray) -> dict[str, np.ndarray]:

@@ -1,6 +1,5 @@
 """From moments to the variables and the layout of results."""
 
-import itertools
 import statistics
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -13,6 +12,7 @@ from jax import Array
 from jaxepi._meanfield.equations import Equations, Moments
 from jaxepi._model import events, results
 from jaxepi._model.inputs import Params
+from jaxepi._model.results import slot_labels
 from jaxepi._model.system import System
 
 if TYPE_CHECKING:
@@ -56,16 +56,6 @@ def totals_matrix(equations: Equations) -> np.ndarray:
     return np.concatenate([rows.reshape(-1, equations.size) for rows in totals.values()])
 
 
-def compartment_labels(system: System) -> list[str]:
-    """Such as "S", or with strata "S[child]"."""
-    strata = system.model.strata
-    return [
-        f"{item.name}[{', '.join(map(str, cell))}]" if cell else item.name
-        for item in system.structure.compartments
-        for cell in itertools.product(*(strata[dim] for dim in item.dims))
-    ]
-
-
 def summary(
     system: System,
     found: Report,
@@ -85,7 +75,7 @@ def summary(
         stats = [mean, sd, *(mean + score * sd for score in scores)]
         variables[name] = ((*coords, "stat", *system.dims[name]), np.stack(stats, len(coords)))
     variables["covariance"] = ((*coords, "compartment", "compartment_2"), found.covariance)
-    labels = compartment_labels(system)
+    labels = slot_labels(system, stages=False)
     all_coords = {
         **coords,
         "stat": results.stat_labels(quantiles, given_alive=False),

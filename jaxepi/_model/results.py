@@ -1,5 +1,6 @@
 """The layout that all results share: sweeps first, then the call's own dimensions, then strata."""
 
+import itertools
 import json
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,7 @@ from jaxepi._base.version import __version__
 from jaxepi._model.arrays import as_array
 from jaxepi._model.model import Model
 from jaxepi._model.names import destination_name
+from jaxepi._model.system import System
 from jaxepi._model.variation import PerRun, Sweep
 
 if TYPE_CHECKING:
@@ -56,6 +58,18 @@ def strata_coords(model: Model) -> dict[str, list[Any]]:
         for dim, labels in model.strata.items()
         for name in (dim, destination_name(dim))
     }
+
+
+def slot_labels(system: System, stages: bool) -> list[str]:
+    """Such as "S", "S[child]" or, with `stages`, "I[stage 2, child]"."""
+    labels = []
+    for item in system.structure.compartments:
+        axes = [list(map(str, system.model.strata[dim])) for dim in item.dims]
+        if stages and item.stages > 1:
+            axes.insert(0, [f"stage {stage + 1}" for stage in range(item.stages)])
+        cells = itertools.product(*axes)
+        labels += [f"{item.name}[{', '.join(cell)}]" if cell else item.name for cell in cells]
+    return labels
 
 
 def dataset(
