@@ -20,6 +20,8 @@ _BLOCK, _FIRST_RATE, _HALVINGS = 20, 0.1, 3
 _FIRST_SPREAD, _WIDEST_SPREAD = 0.05, 0.5
 # The estimate has converged once it is within this many standard errors of the maximum.
 _NEAR = 0.5
+# Noise that can hide this much information, a standard error of 1, is no sign of a flat ridge.
+_SOME_INFORMATION = 1.0
 _ROUNDS, _VALUE_REPEATS = 8, 16
 # A logit or logarithm that moves this much more, for no loss, has run to its bound.
 _PROBE = 4.0
@@ -98,6 +100,10 @@ def maximise(
         is_settled = curvature.rising is None and distance < _NEAR + 2 * noise
         if round_ and is_settled and noise < _NEAR:
             trouble = ""
+            if curvature.flat.any() and found.information_error > _SOME_INFORMATION:
+                trouble = (
+                    "the gradient is too noisy to tell a ridge from a peak. Use more particles"
+                )
             if not curvature.flat.any() or round_ >= 3:
                 break
         elif steps >= max_steps and round_:
