@@ -83,7 +83,7 @@ class Span(NamedTuple):
 
 
 class Leap(NamedTuple):
-    """What one step drew, and from which law: `means(leg, state before, at, size)`."""
+    """What one step drew, and the time and length that its means were taken for."""
 
     at: Array
     size: Array
@@ -94,16 +94,12 @@ class Leap(NamedTuple):
 
 @dataclass(frozen=True)
 class FixedSteps(Stepper):
-    """A step has two parts: `means` from the state and the parameters, then `draw`."""
+    """A step takes each channel's rate times its length as a mean, and `draw`s from that."""
 
     dt: float
     continuous: ClassVar[bool] = False
     reads_at: ClassVar[float] = 0.5
     """How far into a step the rates read `t`. The middle is never on the wrong side of a break."""
-
-    def means(self, leg: Leg, state: Blocks, at: Array, size: Array) -> Blocks:
-        """Each channel's rate times the step. It is differentiable in `leg.params`."""
-        return leaps.times_lanes(leg.flows(state, at, self.continuous), size)
 
     @abc.abstractmethod
     def draw(self, leg: Leg, state: Blocks, means: Blocks, draws: Draws) -> Blocks:
