@@ -6,8 +6,16 @@ from typing import Any
 
 import jax
 
-# XLA otherwise keeps to 256-bit vectors, at up to half the speed.
-_OPTIONS: dict[str, dict[str, Any]] = {"cpu": {"xla_cpu_prefer_vector_width": 512}}
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "cpu": {
+        # XLA otherwise keeps to 256-bit vectors, at up to half the speed.
+        "xla_cpu_prefer_vector_width": 512,
+        # Our own threads fill the cores, so one that shares out a small kernel only waits.
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+        # Loops then update what they carry in place.
+        "xla_cpu_copy_insertion_use_region_analysis": True,
+    }
+}
 
 
 def tuned_jit(function: Callable[..., Any], **jit_arguments: Any) -> Callable[..., Any]:

@@ -24,8 +24,8 @@ def _scaled(timing: Timing, factor: float) -> Timing:
 def measure(quick: bool) -> Iterator[Row]:
     # GillesPy2 builds its solver with the `scons` on the path.
     os.environ["PATH"] += os.pathsep + str(Path(sys.executable).parent)
-    runs = 100_000 if quick else 1_000_000
-    few, path_runs = runs // 200, runs // 5
+    runs, million = (50_000, 10**5) if quick else (250_000, 10**6)
+    few = runs // 100
 
     ours = timed(lambda: je.outbreaks(SIR, PARAMS, TEN, runs=runs))
     theirs = timed(lambda: numba_sir.outbreaks(2.0, 1.0, 1000, 10, runs), repeats=1)
@@ -38,15 +38,15 @@ def measure(quick: bool) -> Iterator[Row]:
     theirs = timed(lambda: numba_sir.outbreaks(2.0, 1.0, 1000, 1, runs), repeats=1)
     yield speedup(f"`outbreaks`, 1 infective, {runs:,} runs", ours, "Numba", theirs, "5; aim 10")
 
-    ours = timed(lambda: je.simulate(SIR, PARAMS, ONE, TIMES, runs=path_runs))
-    theirs = timed(lambda: numba_sir.simulate(2.0, 1.0, 1000, TIMES, path_runs), repeats=2)
-    workload = f"`simulate`, 101 times, {path_runs:,} runs"
+    ours = timed(lambda: je.simulate(SIR, PARAMS, ONE, TIMES, runs=runs))
+    theirs = timed(lambda: numba_sir.simulate(2.0, 1.0, 1000, TIMES, runs), repeats=1)
+    workload = f"`simulate`, 101 times, {runs:,} runs"
     yield speedup(workload, ours, "Numba", theirs, "3; aim 5")
     for name, call in {
         "rebop": peers.with_rebop(1000, 1, 20, len(TIMES), few),
         "GillesPy2's C++": peers.with_gillespy2(1000, TIMES, few),
     }.items():
-        theirs = _scaled(timed(call, repeats=1), path_runs / few)
+        theirs = _scaled(timed(call, repeats=1), runs / few)
         yield speedup(workload, ours, f"{name} (one core, from {few:,} runs)", theirs)
 
     ours = timed(lambda: je.summarize(SIR, PARAMS, ONE, TIMES, runs=runs), repeats=2)
@@ -66,17 +66,17 @@ def measure(quick: bool) -> Iterator[Row]:
 
     small, large = (
         in_fresh_process(SETUP + f"je.summarize(model, params, initial, times, runs={count})")
-        for count in (runs, 10 * runs)
+        for count in (million, 10 * million)
     )
     yield Row(
-        f"`summarize`, {10 * runs:,} runs, in a new process",
+        f"`summarize`, {10 * million:,} runs, in a new process",
         f"{large[0]:.3g} s, {large[1]:.0f} MB",
-        f"{runs:,} runs: {small[0]:.3g} s, {small[1]:.0f} MB",
+        f"{million:,} runs: {small[0]:.3g} s, {small[1]:.0f} MB",
         f"{large[0] / small[0]:.2g} times the time, {large[1] / small[1]:.2f} the memory",
         "10 and 1, under 1 GB",
     )
 
-    size = 10 * runs
+    size = 10 * million
     large_params, initial = {**PARAMS, "N": size}, {"S": size - 100, "I": 100}
     ours = timed(lambda: je.simulate(SIR, large_params, initial, np.linspace(0, 60, 101)))
     theirs = timed(peers.with_rebop(size, 100, 60, 101, 1))

@@ -135,4 +135,4 @@ def adaptive(runs: int) -> Row:
 def measure(quick: bool) -> Iterator[Row]:
     yield one_group(4_000 if quick else 50_000)
     yield age_groups(400 if quick else 4_000)
-    yield adaptive(200 if quick else 8_000)
+    yield adaptive(200 if quick else 4_000)

@@ -17,15 +17,15 @@ TIMES = np.linspace(0, 20, 101)
 
 
 def measure(quick: bool) -> Iterator[Row]:
-    repeats = 1 if quick else 3
+    repeats = 1 if quick else 2
     yield from _sweeps(8 if quick else 32, repeats)
-    runs = 10**5 if quick else 2 * 10**6
+    runs = 10**5 if quick else 10**6
     summarize = functools.partial(je.summarize, SIR, PARAMS, INITIAL, TIMES, runs=runs, seed=1)
     yield _dask(summarize, runs, repeats)
     yield _checkpoints(f"summarize, {runs:,} SIR runs", summarize, repeats)
     outbreaks = functools.partial(je.outbreaks, SIR, PARAMS, INITIAL, runs=runs, seed=1)
     yield _checkpoints(f"outbreaks, {runs:,} SIR runs", outbreaks, repeats)
-    runs //= 10
+    runs //= 5
     simulate = functools.partial(je.simulate, SIR, PARAMS, INITIAL, TIMES, runs=runs, seed=1)
     yield _checkpoints(f"simulate, {runs:,} SIR paths", simulate, repeats)
     yield _memory(*((10**5, 10**6) if quick else (10**6, 10**8)))
