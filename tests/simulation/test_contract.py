@@ -38,6 +38,15 @@ def test_saves_show_the_state_at_their_time_and_the_events_since_the_last(method
     np.testing.assert_allclose(paths["inflow"].cumsum("time"), paths.X, atol=1e-6)
 
 
+def test_summarize_describes_the_runs_of_simulate(method):
+    inputs = ({"inflow": 30, "recovery": 2}, {"I": 2}, [0, 0.5, 0.9])
+    paths, summary = run_kit(method, *inputs), run_kit(method, *inputs, call=je.summarize)
+    median = np.quantile(paths.X, 0.5, axis=0, method="inverted_cdf")
+    np.testing.assert_allclose(summary.X.sel(stat="50%"), median, rtol=0.005)
+    np.testing.assert_allclose(summary.R.sel(stat="mean"), paths.R.mean("run"))
+    np.testing.assert_allclose(summary.extinct, (paths.I == 0).mean("run"))
+
+
 def test_large_clocks_and_counts_lose_nothing(method):
     start, times = 67_000_001, 2**20 + np.array([0, 0.5, 1])
     gain = run_kit(method, {"inflow": 10}, {"X": start}, times, t0=2**20).X[:, -1] - start

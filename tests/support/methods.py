@@ -33,12 +33,10 @@ KIT = je.Model(
 _OFF = dict(inflow=0, recovery=0, death=0, jab=0, beta=0, imported=0, alarm=1e300)
 
 
-def run_kit(method, params, initial, times, seed=1, runs=RUNS, **options):
+def run_kit(method, params, initial, times, seed=1, runs=RUNS, call=je.simulate, **options):
     """Everything that `params` does not name is switched off. Three times share one kernel."""
     assert len(times) == 3
-    return je.simulate(
-        KIT, _OFF | params, initial, times, runs=runs, method=method, seed=seed, **options
-    )
+    return call(KIT, _OFF | params, initial, times, runs=runs, method=method, seed=seed, **options)
 
 
 SIR = je.models.sir()
