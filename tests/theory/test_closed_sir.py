@@ -35,7 +35,7 @@ def test_curve_is_accurate_far_into_both_tails():
     for t in (-8, 8):
         logs = solve_ivp(slope, (0, t), np.log([10, 4]), rtol=1e-12, atol=1e-12).y[:, -1]
         assert logs[1] < -40
-        np.testing.assert_allclose(curve[["S", "I"]].sel(time=t).to_array(), np.exp(logs), 1e-8)
+        np.testing.assert_allclose(curve[["S", "I"]].sel(time=t).to_dataarray(), np.exp(logs), 1e-8)
 
 
 @pytest.mark.parametrize("r0", [0.5, 1.01, 2, 40])
@@ -65,7 +65,7 @@ def test_sech2_curve_is_exact_for_the_infection_rate_that_it_implies():
 
     solved = solve_ivp(slope, (0, 4), [14, 0.5, 0], "DOP853", TIMES, rtol=1e-10, atol=1e-12)
     curve = theory.sech2_curve(14, 0.5, TIMES, **RATES)
-    np.testing.assert_allclose(curve.to_array(), solved.y, atol=1e-7)
+    np.testing.assert_allclose(curve.to_dataarray(), solved.y, atol=1e-7)
 
 
 def test_sech2_curve_nears_the_ode_only_near_the_threshold():
