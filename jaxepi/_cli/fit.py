@@ -42,6 +42,8 @@ def execute(options: Namespace) -> None:
         raise ModelError("Say what to estimate, and from which value, as in --start beta=0.5.")
     example, keywords = load(options.model), _likelihood_keywords(options)
     reports = read_reports(options, example.model)
+    if options.observations != "Normal":
+        _require_counts(reports)
     inputs, start, reporting = _parameters(options, example, reports)
     fixed = {
         name: value for name, value in (inputs.params | reporting).items() if name not in start
@@ -86,6 +88,16 @@ def _likelihood_keywords(options: Namespace) -> dict[str, Any]:
     return keywords
 
 
+def _require_counts(reports: Reports) -> None:
+    for name, column in reports.sources.items():
+        seen = reports.table.set_index("time")[name].dropna()
+        if len(odd := seen[(seen < 0) | (seen % 1 != 0)]):
+            raise ModelError(
+                f"{column!r} is {odd.iloc[0]:g} at time {odd.index[0]:g}, which is not a count. "
+                "Choose a column of counts, or --observations Normal."
+            )
+
+
 def _as_parameter(example: Example, name: str) -> str:
     compartment = None if name in example.params else compartment_named(example.model, name)
     return initial_name(compartment) if compartment else name
@@ -126,7 +138,7 @@ def _parameters(
 def _interval(text: str) -> tuple[Any, ...]:
     if len(ends := text.split(",")) != 2:
         raise ModelError(f"{text!r} is not low,high. Leave an end empty for no bound, as in 1,.")
-    return tuple(values.number(end) if end.strip() else None for end in ends)
+    return tuple(None if end.strip() in ("", "None") else values.number(end) for end in ends)
 
 
 def _observe(law: str, columns: Iterable[str], x: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -166,7 +178,11 @@ def _record(fit: Any) -> dict[str, Any]:
 
 def _figure(prediction: Any, reports: Reports, options: Namespace) -> Any:
     def draw(name: str, ax: Any) -> None:
-        je.plot.fit(prediction[name], ax).set_xlabel(reports.time_label)
+        # Earlier rows cover no time, or only part of a step.
+        first = reports.table["time"][reports.table[name].notna().idxmax()]
+        je.plot.fit(prediction[name].sel(time=slice(first, None)), ax).set_xlabel(
+            reports.time_label
+        )
 
     title = f"{options.model}: {options.likelihood} fit"
     title += "" if prediction.attrs["converged"] else ", not converged"

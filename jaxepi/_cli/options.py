@@ -42,7 +42,8 @@ def in_flags(message: str, keywords: Collection[str]) -> str:
         if value in ("True", "False"):
             return flag(keyword if value == "True" else f"no_{keyword}")
         if value and value[0] in "[{":
-            value = value[1:-1].replace(": ", "=").replace(", ", " ")
+            value = re.sub(r"\((.*?), (.*?)\)", r"\1,\2", value[1:-1])
+            value = value.replace(": ", "=").replace(", ", " ")
         return f"{flag(keyword)} {value}" if value and value != "..." else flag(keyword)
 
     value = r"\.\.\.|True|False|\[[^]]*\]|\{[^}]*\}|'[^']*'|-?\d+(?:\.\d+)?"

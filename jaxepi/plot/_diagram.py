@@ -43,7 +43,8 @@ def diagram(model: Model, *, ax: Axes | None = None) -> Axes:
     """The compartments as boxes and the transitions as arrows.
 
     An infected compartment has a thick border. A dashed arrow leaves its source as it was, as
-    shedding does. Strata and stages are noted, not drawn out; interventions are not shown.
+    shedding does. Strata and stages are noted, not drawn out. Interventions are not shown, nor
+    is a compartment's influence on a move between others.
 
     Args:
         model: A `Model`.

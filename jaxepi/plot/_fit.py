@@ -7,7 +7,9 @@ from matplotlib.axes import Axes
 
 from jaxepi.plot import _style
 from jaxepi.plot._curves import draw_bands, explain_outer_band
-from jaxepi.plot._results import curves, names_of, pick, require_dims, wrong_kind
+from jaxepi.plot._results import Result, curves, names_of, pick, require_dims, wrong_kind
+
+_MOST_TICKS = 40
 
 
 def fit(fit: Any, ax: Axes | None = None) -> Axes:
@@ -19,8 +21,8 @@ def fit(fit: Any, ax: Axes | None = None) -> Axes:
 
     >>> import jaxepi as je
     >>> households = je.likelihood.FinalSize(je.models.sir(), je.datasets.providence())
-    >>> je.plot.fit(je.fit(households, {"beta": 5.0}, fixed={"gamma": 1, "N": 3})).get_xlabel()
-    'group'
+    >>> je.plot.fit(je.fit(households, {"beta": 5.0}, fixed={"gamma": 1, "N": 3})).get_ylabel()
+    'weight'
     """
     wanted = "what je.fit returns, or its predict()"
     prediction = fit.predict() if hasattr(fit, "predict") else fit
@@ -49,6 +51,20 @@ def fit(fit: Any, ax: Axes | None = None) -> Axes:
     if several:
         explain_outer_band(ax, found[0][1])
     ax.plot([], [], "o", color=_style.INK, markersize=4, label="observed")
-    if along == "group" and prediction[along].dtype.kind in "iu":
+    xlabel = "time" if along == "time" else _label_groups(ax, prediction)
+    return _style.finish(ax, xlabel, names_of(arrays))
+
+
+def _label_groups(ax: Axes, prediction: Result) -> str:
+    groups = prediction["group"].values
+    if not {"cases", "initial"} <= set(prediction.coords) or len(groups) > _MOST_TICKS:
         _style.whole_ticks(ax.xaxis)
-    return _style.finish(ax, along, names_of(arrays))
+        return "group"
+    cases, starts = prediction["cases"].values, prediction["initial"].values
+    ax.margins(x=0.5 / len(groups))
+    if len(set(starts)) == 1:
+        ax.set_xticks(groups, map(str, cases))
+        return f"cases, from {starts[0]}"
+    labels = [f"{count} from {start}" for count, start in zip(cases, starts, strict=True)]
+    ax.set_xticks(groups, labels, rotation=90, fontsize="small")
+    return "cases"

@@ -56,7 +56,7 @@ def require_dims(result: object, dims: Collection[str], plot: str, wanted: str) 
 
 
 def _select_first(array: xr.DataArray, extra: Sequence[Any], problem: str) -> ModelError:
-    choice = ", ".join(f"{dim}={array[dim].values[0].item()!r}" for dim in extra)
+    choice = ", ".join(f"{dim}={array[dim].values.item(0)!r}" for dim in extra)
     return ModelError(f"{problem} Select first, as in result.sel({choice}).")
 
 
@@ -85,7 +85,8 @@ def curves(
         for position in np.ndindex(*shape):
             part = array.isel(dict(zip(extra, position, strict=True)))
             words = [str(array.name)] if len(arrays) > 1 or not extra else []
-            words += [f"{dim} = {as_text(part[dim].item())}" for dim in extra]
+            for dim, index in zip(extra, position, strict=True):
+                words.append(f"{dim} = {as_text(array[dim].values.item(index))}")
             found.append((", ".join(words), part.transpose(*dims)))
     return found
 
