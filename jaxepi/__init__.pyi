@@ -13,11 +13,11 @@ from ._ensemble.calls import outbreaks as outbreaks
 from ._ensemble.calls import simulate as simulate
 from ._ensemble.calls import summarize as summarize
 from ._ensemble.checkpoint import open_checkpoint as open_checkpoint
+from ._ensemble.quasi_stationary import quasi_stationary as quasi_stationary
 from ._exact.calls import extinction_time as extinction_time
 from ._exact.calls import final_size as final_size
-from ._exact.matrix import generator as generator
 from ._exact.calls import kolmogorov as kolmogorov
-from ._ensemble.quasi_stationary import quasi_stationary as quasi_stationary
+from ._exact.matrix import generator as generator
 from ._inference.fit import Fit as Fit
 from ._inference.fit import fit as fit
 from ._inference.sensitivity import sensitivity as sensitivity

@@ -28,7 +28,8 @@ def suggestion(name: object, valid: Iterable[str]) -> str:
         return "There are none."
     by_lower_case = {known.lower(): known for known in names}
     typed = str(name).lower()
-    nearest = difflib.get_close_matches(typed, by_lower_case, n=1, cutoff=0.5)
+    nearest = [known for known in by_lower_case if sorted(known) == sorted(typed)]
+    nearest = nearest or difflib.get_close_matches(typed, by_lower_case, n=1, cutoff=0.5)
     # Compartments are often initials, which no spelling distance finds.
     nearest = nearest or [known for known in by_lower_case if typed.startswith(known)]
     listing = f"Valid names: {', '.join(names)}."
