@@ -25,7 +25,7 @@ _TABLE_1 = {
     ],
 }
 _TIMES = np.linspace(0, 10, 101)
-_LABELS = {"xlabel": "time", "ylabel": "infectives"}
+_LABELS: dict[str, Any] = {"xlabel": "time", "ylabel": "infectives"}
 
 
 def reproduce(report: Report) -> None:

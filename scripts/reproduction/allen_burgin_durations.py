@@ -87,8 +87,8 @@ def _figures(report: Report) -> None:
     title = "Figure 14: mean duration of SIR from one infective"
     with report.figure("figure-14", title, xlabel="N", ylabel="duration", yscale="log") as ax:
         for r0 in (2, 3, 4):
-            values = [_duration(constant("SIR", size, r0=r0)) for size in sizes]
-            ax.plot(sizes, values, ".-", label=f"R0 = {r0}")
+            means = [_duration(constant("SIR", size, r0=r0)) for size in sizes]
+            ax.plot(sizes, means, ".-", label=f"R0 = {r0}")
 
 
 def _open_question(report: Report) -> None:

@@ -110,7 +110,7 @@ def _si(report: Report) -> None:
             for ax, size in zip(axes, _SIZES, strict=True):
                 draw_means(ax, exact[size, r0], odes[size, r0])
                 ax.set_title(f"n = {size}")
-    labels = {"xlabel": "time", "ylabel": "P(extinct)", "ylim": (0, 1.02)}
+    labels: dict[str, Any] = {"xlabel": "time", "ylabel": "P(extinct)", "ylim": (0, 1.02)}
     with report.figure("figure-7", "Figure 7: extinction", 3, **labels) as axes:
         for ax, r0 in zip(axes, _R0S, strict=True):
             for size in _SIZES:

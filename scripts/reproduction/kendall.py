@@ -1,6 +1,7 @@
 """Kendall (1956), Deterministic and stochastic epidemics in closed populations."""
 
 from fractions import Fraction
+from typing import Any
 
 import numpy as np
 
@@ -183,7 +184,7 @@ def _figures(report: Report) -> None:
     paths = je.theory.two_mode_sample(20, 1, [5], beta=1, gamma=10, runs=10**5, seed=report.seed)
     report.sample_mean("two-mode E w, sampled", paths["R"] - 1, "8.768773")
 
-    labels = {"xlabel": "time", "ylabel": "infectives"}
+    labels: dict[str, Any] = {"xlabel": "time", "ylabel": "infectives"}
     with report.figure("figure-1", "Figure 1: the mean epidemic curve", **labels) as ax:
         ax.plot(times, two_mode["I"], label="two-mode system")
         ax.plot(times, je.kolmogorov(*case, times)["I"].sel(stat="mean"), "k", label="exact mean")

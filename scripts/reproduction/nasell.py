@@ -110,7 +110,7 @@ def _conjectures(report: Report) -> None:
             ax.legend(fontsize="small", frameon=False)
     table = report.table("conjectures", rows)
 
-    labels = {"xlabel": "rho", "ylabel": "estimate / exact", "yscale": "log"}
+    labels: dict[str, Any] = {"xlabel": "rho", "ylabel": "estimate / exact", "yscale": "log"}
     with report.figure("conjecture-2", "The normal-tail extinction time", **labels) as ax:
         ax.axhspan(0.1, 10, color="0.92")
         for kind, group in table.groupby("model"):

@@ -52,7 +52,7 @@ def reproduce(report: Report) -> None:
     table = report.table("large", rows)
 
     title = f"SIR with alpha1 = {_ALPHA1}: particles, and Nåsell's estimate (dashed)"
-    labels = {"xlabel": "N", "ylabel": "extinction time, in lifetimes"}
+    labels: dict[str, Any] = {"xlabel": "N", "ylabel": "extinction time, in lifetimes"}
     with report.figure("large", title, xscale="log", yscale="log", **labels) as ax:
         for colour, (r0, group) in enumerate(table.groupby("R0")):
             style = {"color": f"C{colour}"}
