@@ -215,7 +215,7 @@ def prediction(dims, values, **coords):
 
 
 def test_fit_over_time(ax):
-    je.plot.fit(prediction(["time"], [[4, 5, 1, 9], [np.nan, 6, 2, 11]], time=[1, 2]), ax)
+    je.plot.fit(prediction(["time"], [[4, 5, 1, 9], [np.nan, 6, 2, 11]], time=[1, 2]), ax=ax)
     np.testing.assert_array_equal(line(ax, "mean"), [5, 6])
     np.testing.assert_array_equal(band(ax, "2.5% to 97.5%"), [[1, 2], [9, 11]])
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), [4, np.nan])
@@ -224,14 +224,14 @@ def test_fit_over_time(ax):
 def test_fit_joins_each_series_over_its_own_times(ax):
     values = np.arange(24.0).reshape(2, 3, 4)
     values[0, 1] = np.nan
-    je.plot.fit(prediction(["series", "time"], values, time=[1, 2, 3]), ax)
+    je.plot.fit(prediction(["series", "time"], values, time=[1, 2, 3]), ax=ax)
     np.testing.assert_array_equal(line(ax, "series = 0"), [1, 9])
     np.testing.assert_array_equal(line(ax, "series = 1"), [13, 17, 21])
 
 
 def test_fit_of_final_sizes_names_the_groups(ax):
     coords = {"cases": ("group", [1, 2]), "initial": ("group", ["S = 1, I = 1"] * 2)}
-    je.plot.fit(prediction(["group"], [[4, 5, 1, 9], [7, 6, 2, 11]], **coords), ax)
+    je.plot.fit(prediction(["group"], [[4, 5, 1, 9], [7, 6, 2, 11]], **coords), ax=ax)
     np.testing.assert_array_equal(line(ax, "mean"), [5, 6])
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["1", "2"]
 

@@ -180,7 +180,7 @@ def _figure(prediction: Any, reports: Reports, options: Namespace) -> Any:
     def draw(name: str, ax: Any) -> None:
         # Earlier rows cover no time, or only part of a step.
         first = reports.table["time"][reports.table[name].notna().idxmax()]
-        je.plot.fit(prediction[name].sel(time=slice(first, None)), ax).set_xlabel(
+        je.plot.fit(prediction[name].sel(time=slice(first, None)), ax=ax).set_xlabel(
             reports.time_label
         )
 

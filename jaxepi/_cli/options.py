@@ -125,7 +125,12 @@ def _add_run(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what to compute").add_argument
     calls = f"{', '.join(CALLS)} (default: {CALLS[0]})"
     add("--call", type=_one_of(CALLS, "The exact law over time is kolmogorov"), help=calls)
-    add("--until", type=_NUMBER, metavar="TIME", help="the horizon (default: the model's)")
+    add(
+        "--until",
+        type=_NUMBER,
+        metavar="TIME",
+        help="the horizon (default: the model's, or none for outbreaks)",
+    )
     add("--times", type=_NUMBERS, metavar="LIST", help="the times to save, as in 0,7,...,70")
     add("--t0", type=_NUMBER, metavar="TIME", help="when the initial counts hold (default: 0)")
     add("--sweep", action="append", metavar="name=LIST", help="repeat it for a grid")

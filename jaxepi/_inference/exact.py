@@ -133,7 +133,7 @@ class Exact(SeriesLikelihood):
         begins = np.concatenate([[series.t0, *series.times[:-1]] for series in self._series])
         breaks = np.array([*self.model.breaks, np.inf])
         first = np.searchsorted(breaks, begins, side="right")
-        most = max((np.searchsorted(breaks, ends) - first).max(), 0)
+        most = int((np.searchsorted(breaks, ends) - first).max(initial=0))
         inner = breaks.take(first[:, None] + np.arange(most), mode="clip")
         edges = np.column_stack([begins, np.minimum(inner, ends[:, None]), ends])
         return Rows(ends, edges, jax.tree.map(lambda *each: np.concatenate(each), *observer.values))

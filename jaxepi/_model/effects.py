@@ -48,7 +48,7 @@ class Moved(NamedTuple):
     transfer: int
     seen: Blocks
     """The state from which the intervention worked out its change."""
-    count: Array
+    exposed: Array
     """How many could have moved: 0 if the intervention did not fire."""
     moved: Array
 

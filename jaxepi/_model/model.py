@@ -176,7 +176,7 @@ class Model:
     def replace(self, **changes: Any) -> "Model":
         """A copy with some arguments changed: `sir.replace(stages={"recovery": 3})`."""
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
-        arguments = public | self._mappings | {"cases": self._given_cases}
+        arguments: dict[str, Any] = public | self._mappings | {"cases": self._given_cases}
         check_known(changes, arguments, "replace", "keyword of Model")
         if "transitions" in changes:
             arguments["compartments"] = None

@@ -39,7 +39,7 @@ class Crew(NamedTuple):
     """The lanes, with what each is working on."""
 
     lanes: Lanes
-    place: Array
+    place: Any
     """-1 in an idle lane."""
     save: Array
     """The position of the lane's next save time."""
@@ -48,7 +48,7 @@ class Crew(NamedTuple):
 class Progress(NamedTuple):
     crew: Crew
     records: Array
-    taken: Array
+    taken: Any
     """How many places have left the queue."""
 
 

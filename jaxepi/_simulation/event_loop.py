@@ -22,7 +22,7 @@ def scan_block(
         def draw_and_attempt(carry: Any, offset: Array) -> tuple[Any, Any]:
             return attempt(carry, threefry(lanes.key, lanes.steps + offset, 0), offset == 0)
 
-        return jax.lax.scan(draw_and_attempt, carry, ahead, unroll=True)
+        return jax.lax.scan(draw_and_attempt, carry, jnp.asarray(ahead), unroll=True)
 
     # On the CPU they are drawn ahead, and into one array, since each array costs a pass.
     key = Words(*(word[None] for word in lanes.key))

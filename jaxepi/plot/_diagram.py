@@ -75,7 +75,7 @@ def diagram(model: Model, *, ax: Axes | None = None) -> Axes:
     is_new, ax = ax is None, _style.axes(ax)
     if is_new:
         ax.figure.set_size_inches((high - low) / 72 * 1.3 + 0.5)  # type: ignore[union-attr]
-    room = ax.get_window_extent().size * 72 / ax.figure.dpi
+    room = np.array(ax.get_window_extent().size) * 72 / ax.figure.dpi
     scale = min(*(room / (high - low)), 1.3)
     middle, reach = (low + high) / 2, np.maximum(high - low, room / scale) / 2
     ax.set(xlim=middle[0] + reach[0] * np.array([-1, 1]), aspect="equal")

@@ -12,7 +12,7 @@ from jaxepi.plot._results import Result, curves, names_of, pick, require_dims, w
 _MOST_TICKS = 40
 
 
-def fit(fit: Any, ax: Axes | None = None) -> Axes:
+def fit(fit: Any, *, ax: Axes | None = None) -> Axes:
     """The observations, over the fitted model's mean and 95% band for them.
 
     Args:
@@ -43,7 +43,7 @@ def fit(fit: Any, ax: Axes | None = None) -> Axes:
         else:
             low, mean, high = (curve.sel(stat=stat).values for stat in ("2.5%", "mean", "97.5%"))
             ax.plot(x, mean, "_", color=colour, ms=12, label=label if several else "mean")
-            band = None if several else "2.5% to 97.5%"
+            band = "" if several else "2.5% to 97.5%"
             ax.vlines(x, low, high, color=colour, alpha=0.25, linewidth=12, label=band)
         observed = curve.sel(stat="observed").values
         size = 4 if len(x) < 100 else 2

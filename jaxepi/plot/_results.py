@@ -73,7 +73,7 @@ def curves(
     arrays: Sequence[xr.DataArray], dims: Sequence[str], plot: str
 ) -> list[tuple[str, xr.DataArray]]:
     """A label and an array over `dims` for each variable, stratum and sweep point."""
-    found = []
+    found: list[Any] = []
     for array in arrays:
         extra = [dim for dim in array.dims if dim not in dims]
         shape = [array.sizes[dim] for dim in extra]

@@ -31,7 +31,7 @@ def with_gillespy2(population: int, times: np.ndarray, runs: int) -> Callable[[]
     model.add_reaction(gillespy2.Reaction("infect", {"S": 1, "I": 1}, {"I": 2}, rate="per_pair"))
     model.add_reaction(gillespy2.Reaction("recover", {"I": 1}, {"R": 1}, rate="removal"))
     model.timespan(times)
-    solvers = []
+    solvers: list[Any] = []
 
     def run() -> Any:
         # Built in the first call, so that its compilation counts as start-up.
