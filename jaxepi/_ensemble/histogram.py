@@ -76,7 +76,8 @@ def _find_in_numpy(bins: Array) -> tuple[np.ndarray, np.ndarray]:
     table, starts, occupied = np.asarray(bins), [], []
     step = max(_BINS_IN_CACHE // table.shape[1], 1)
     for row in range(0, len(table), step):
-        ordered = np.sort(table[row : row + step], axis=1)
+        # A stable sort of 16 bits is a radix sort, which is twice as fast.
+        ordered = np.sort(table[row : row + step], axis=1, kind="stable")
         found = np.flatnonzero(_starts(np, ordered))
         starts.append(found + row * table.shape[1])
         occupied.append(ordered.ravel()[found])

@@ -181,7 +181,8 @@ class Fit:
                 f"{scale.labels[index]} has run to its bound of {bound:g}, where it has no "
                 "standard error. Its profile gives an interval."
             )
-        if labels := [scale.labels[index] for index in np.flatnonzero(self._curvature.flat)]:
+        labels = [scale.labels[index] for index in np.flatnonzero(self._curvature.flat)]
+        if labels and "too noisy" not in optimum.trouble:
             notes.append(
                 f"The likelihood has a flat ridge: the data do not determine {', '.join(labels)}. "
                 f"Put {'one of them' if len(labels) > 1 else 'it'} in fixed."

@@ -17,6 +17,8 @@ from jaxepi._simulation.driver import Course, Driver
 from jaxepi._simulation.method import LaneParams, Lanes, select
 from jaxepi._simulation.records import Recorder
 
+_SAVES_PER_IDLE_TURN, _MOST_TURNS_TO_A_REFILL = 25, 4
+
 
 class Batch(NamedTuple):
     """The inputs of a batch. Tables have its *places* on their last axis, or one for all."""
@@ -79,7 +81,7 @@ def is_working(crew: Crew) -> Any:
 
 
 def work(recorder: Recorder, batch: Batch, progress: Progress, turns: Any = None) -> Progress:
-    """Go on until the batch is done or every lane has failed, or for at most `turns` turns."""
+    """Go on until the batch is done or every lane has failed, or for about `turns` turns."""
     driver, keys = recorder.driver, run_key(batch.seed, batch.run)
 
     def goes_on(carry: tuple[Progress, Array]) -> Array:
@@ -87,8 +89,8 @@ def work(recorder: Recorder, batch: Batch, progress: Progress, turns: Any = None
         has_work = (is_working(crew) | ((crew.place < 0) & (taken < batch.count))).any()
         return has_work if turns is None else has_work & (turn < turns)
 
-    def one_turn(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
-        ((lanes, place, save), records, taken), turn = carry
+    def one_turn(_: Array, carry: tuple[Crew, Array]) -> tuple[Crew, Array]:
+        (lanes, place, save), records = carry
         params = LaneParams(batch.params.shared, at_places(batch.params.varying, place))
         course = Course(params, batch.t0, batch.max_events)
         lanes, arrived = driver.turn(course, lanes, at_places(batch.times, save), place >= 0)
@@ -101,14 +103,20 @@ def work(recorder: Recorder, batch: Batch, progress: Progress, turns: Any = None
         save = jnp.where(
             arrived, jnp.maximum(save + 1, _count_below(batch.times, holds_until)), save
         )
+        return Crew(lanes, jnp.where(save < len(batch.times), place, -1), save), records
 
-        is_free = (place < 0) | (save >= len(batch.times))
+    def refill_and_turn(carry: tuple[Progress, Array]) -> tuple[Progress, Array]:
+        (crew, records, taken), turn = carry
+        is_free = crew.place < 0
         ticket = taken + _running_count(is_free) - 1
-        next_place = jnp.where(ticket < batch.count, at_places(batch.queue, ticket), -1)
-        crew = select(is_free, _new_crew(driver, batch, keys, next_place), Crew(lanes, place, save))
-        return Progress(crew, records, jnp.minimum(ticket[-1] + 1, batch.count)), turn + 1
+        place = jnp.where(ticket < batch.count, at_places(batch.queue, ticket), -1)
+        crew = select(is_free, _new_crew(driver, batch, keys, place), crew)
+        # A run takes a turn for each save time, so with many a free lane can afford to wait.
+        between = min(len(batch.times) // _SAVES_PER_IDLE_TURN + 1, _MOST_TURNS_TO_A_REFILL)
+        crew, records = jax.lax.fori_loop(0, between, one_turn, (crew, records))
+        return Progress(crew, records, jnp.minimum(ticket[-1] + 1, batch.count)), turn + between
 
-    return jax.lax.while_loop(goes_on, one_turn, (progress, jnp.int32(0)))[0]
+    return jax.lax.while_loop(goes_on, refill_and_turn, (progress, jnp.int32(0)))[0]
 
 
 def _running_count(flags: Array) -> Array:

@@ -16,9 +16,9 @@ from jaxepi._model import effects
 from jaxepi._model.inputs import steps_on_grid
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
-from jaxepi._random.streams import Words, exponential, uniform
+from jaxepi._random.streams import exponential, uniform
 from jaxepi._simulation import leaps
-from jaxepi._simulation.event_loop import scan_block
+from jaxepi._simulation.event_loop import Drawn, scan_block
 from jaxepi._simulation.fixed_steps import FixedStepMethod
 from jaxepi._simulation.gillespie import events_to_extinction
 from jaxepi._simulation.ledgers import open_ledger
@@ -116,18 +116,20 @@ class _Chain(Stepper):
         def is_free(state: Blocks, clock: Array) -> Array:
             return (clock < last) & ~leg.halted(state, time(clock))
 
-        def attempt(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
+        def attempt(carry: Any, drawn: Drawn) -> tuple[Any, Any]:
             carried, clock, outbreak, tally = carry
             state = ledger.state(carried)
             flows = leg.flows(state, time(clock))
-            share = uniform(words)
+            share = uniform(drawn.words)
             if not skips:
                 share /= jnp.abs(leaps.lane_total(flows)) * self.dt
             choice = ledger.choose(flows, share)
             chance = jnp.abs(choice.total) * self.dt
             moving = is_free(state, clock) & choice.valid & (chance <= _CERTAIN)
             if skips:
-                later = clock + jnp.where(is_first & pending, 0.5, _wait(words.first, chance))
+                later = clock + jnp.where(
+                    drawn.is_first & pending, 0.5, _wait(drawn.words.first, chance)
+                )
                 fires = later <= jnp.minimum(last, np.finfo(float).max)
                 later = jnp.where(fires, later, later - 0.5)
             else:

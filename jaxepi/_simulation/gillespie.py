@@ -12,8 +12,8 @@ from jax import Array
 from jaxepi._base.status import Status
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
-from jaxepi._random.streams import Words, exponential, uniform
-from jaxepi._simulation.event_loop import scan_block
+from jaxepi._random.streams import uniform
+from jaxepi._simulation.event_loop import Drawn, scan_block
 from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg, Method, Stepper
 from jaxepi._simulation.thinning import Thinning
@@ -78,14 +78,14 @@ class _Direct(Stepper):
         leg, length = replace(leg, stop=just_after), leg.block
         ledger = open_ledger(leg.system.structure, lanes.state, length)
 
-        def attempt(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
+        def attempt(carry: Any, drawn: Drawn) -> tuple[Any, Any]:
             carried, t, outbreak, tally = carry
             state = ledger.state(carried)
-            choice = ledger.choose(leg.flows(state, t), uniform(words))
+            choice = ledger.choose(leg.flows(state, t), uniform(drawn.words))
             moving = leg.moving(state, t) & choice.valid
             # abs, since a total of -0.0 would give a wait of -inf.
-            wait = exponential(words.first) / jnp.abs(choice.total)
-            later = jnp.where(moving & ~(is_first & lanes.memory), t + wait, t)
+            wait = drawn.wait / jnp.abs(choice.total)
+            later = jnp.where(moving & ~(drawn.is_first & lanes.memory), t + wait, t)
             fires = moving & (later < leg.stop)
             if leg.witness:
                 waited = jnp.where(moving, jnp.minimum(later, leg.stop) - t, 0)

@@ -16,8 +16,8 @@ from jax import Array
 from jaxepi._base.status import Status
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
-from jaxepi._random.streams import Words, exponential, uniform
-from jaxepi._simulation.event_loop import scan_block
+from jaxepi._random.streams import uniform
+from jaxepi._simulation.event_loop import Drawn, scan_block
 from jaxepi._simulation.leaps import has_bad_rate, lane_total
 from jaxepi._simulation.ledgers import open_ledger
 from jaxepi._simulation.method import Lanes, Leg, Stepper
@@ -49,12 +49,12 @@ class Thinning(Stepper):
         length = leg.block
         ledger = open_ledger(leg.system.structure, lanes.state, length)
 
-        def step(carry: Any, words: Words, is_first: Array) -> tuple[Any, Any]:
+        def step(carry: Any, drawn: Drawn) -> tuple[Any, Any]:
             carried, t, window, spacing, steps, outbreak, tally = carry
             state = ledger.state(carried)
             flows = flows_at(leg, state, t)
             chance = jnp.abs(lane_total(flows)) * spacing
-            share = uniform(words) / chance
+            share = uniform(drawn.words) / chance
             choice = ledger.choose(flows, share)
             moving = leg.moving(state, t) & choice.valid & (chance <= SLACK)
             carried, emitted = ledger.enter(carried, choice, moving & (share < 1))
@@ -65,7 +65,7 @@ class Thinning(Stepper):
             state = ledger.state(carried)
             window = jnp.where(moving & (spacing > 0) & (share >= 1), window / 2, window)
             goes_on = moving & ~leg.halted(state, t)
-            later, next_window, next_spacing = _propose(leg, state, t, window, words.first)
+            later, next_window, next_spacing = _propose(leg, state, t, window, drawn.wait)
             if leg.witness:
                 end = jnp.where(goes_on, jnp.minimum(later, leg.stop), t)
                 tally += leg.witness.wait(state, t, end, lanes.steps + steps)
@@ -107,7 +107,7 @@ class Thinning(Stepper):
         )
 
 
-def _propose(leg: Leg, state: Blocks, t: Array, window: Array, word: Array) -> tuple[Array, ...]:
+def _propose(leg: Leg, state: Blocks, t: Array, window: Array, wait: Array) -> tuple[Array, ...]:
     """The next time to look at, with the window and the spacing to remember there."""
     least = least_window(t)
     window = jnp.maximum(window, least)
@@ -116,7 +116,7 @@ def _propose(leg: Leg, state: Blocks, t: Array, window: Array, word: Array) -> t
     # XLA keeps a quotient, where it would repeat any cheaper work for each result below.
     spacing = 1 / jnp.where(is_usable, jnp.where(ceiling <= 0, 0.0, ceiling), np.inf)
 
-    candidate = t + exponential(word) * spacing
+    candidate = t + wait * spacing
     is_candidate = (spacing > 0) & (candidate < end)
     is_crossed = ~is_candidate & ((spacing > 0) | (window <= least))
     growth = jnp.where(is_crossed, jnp.where(end < leg.barrier, 2.0, 1.0), 0.25)

@@ -1,6 +1,6 @@
 """How often the 95% intervals of `jaxepi.fit` hold the truth, on simulated outbreaks.
 
-    python scripts/coverage.py [--outbreaks 200] [--seed 0] [study ...]
+    python scripts/interval_coverage.py [--outbreaks 200] [--seed 0] [study ...]
 
 Each outbreak is simulated exactly and fitted afresh. None is left out: a fit that does not converge
 is counted apart, and its intervals count as they are.
