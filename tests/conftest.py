@@ -1,5 +1,4 @@
 import gc
-import os
 from pathlib import Path
 
 import jax
@@ -8,10 +7,7 @@ import pytest
 
 matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
-# Most of the suite's time is compilation. JAX 0.10 has a second, quicker code generator, and
-# tracing makes many objects that Python would otherwise keep searching for cycles.
-if jax.__version_info__ < (0, 11):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+# Tracing makes many objects, which Python would otherwise keep searching for cycles.
 gc.set_threshold(100_000, 20, 20)
 
 
