@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
+from jaxepi._base.autodiff import derivative_guard
 from jaxepi._base.errors import ModelError
 from jaxepi._base.memory import available_bytes
 from jaxepi._base.precision import in_double_precision
@@ -279,14 +280,7 @@ def _words(key: Any) -> Words:
     return key_words(key)
 
 
-@jax.custom_jvp
-def _only_once(inputs: Any) -> Any:
-    return inputs
-
-
-@_only_once.defjvp
-def _refuse_second_derivative(primals: Any, tangents: Any) -> Any:
-    raise ModelError(
-        "likelihood.Particle has first derivatives only. For its curvature, take differences of "
-        "gradients that are averaged over many keys, as je.fit does."
-    )
+_only_once = derivative_guard(
+    "likelihood.Particle has first derivatives only. For its curvature, take differences of "
+    "gradients that are averaged over many keys, as je.fit does."
+)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxepi._base.errors import ModelError
+from jaxepi._base.autodiff import derivative_guard
 from jaxepi._base.precision import require_double_precision
 from jaxepi._base.status import Status
 from jaxepi._model.arrays import is_traced
@@ -112,17 +112,10 @@ def _run(
     return _kernel(recorder, runs, *inputs, key_words(key), limit)
 
 
-@jax.custom_jvp
-def _undifferentiable(inputs: Any) -> Any:
-    return inputs
-
-
-@_undifferentiable.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise ModelError(
-        "Autodiff through a simulated path gives a wrong derivative. Use je.sensitivity, a "
-        "je.likelihood, je.pure.kolmogorov or je.pure.ode; or jax.lax.stop_gradient its inputs."
-    )
+_undifferentiable = derivative_guard(
+    "Autodiff through a simulated path gives a wrong derivative. Use je.sensitivity, a "
+    "je.likelihood, je.pure.kolmogorov or je.pure.ode; or jax.lax.stop_gradient its inputs."
+)
 
 
 def _all_runs(
