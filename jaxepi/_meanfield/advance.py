@@ -19,7 +19,7 @@ from jax import Array
 
 from jaxepi._base.masks import select
 from jaxepi._base.status import Status
-from jaxepi._meanfield.adaptive import MAX_IMPLICIT, Attempt, unknowns_read
+from jaxepi._meanfield.adaptive import attempt_step
 from jaxepi._meanfield.breakdown import note_breakdown
 from jaxepi._meanfield.equations import Equations, Moments
 from jaxepi._meanfield.interventions import has_turned, intervene, is_due
@@ -31,6 +31,8 @@ from jaxepi._meanfield.solver_state import (
     rate_time,
     stops_around,
 )
+from jaxepi._meanfield.step_equations import StepEquations, unknowns_read
+from jaxepi._meanfield.step_sizes import MAX_IMPLICIT
 from jaxepi._model.counts import MAX_COUNT
 from jaxepi._model.inputs import Params
 from jaxepi._model.noise import all_sds, is_valid_sd
@@ -96,9 +98,8 @@ def _step_or_intervene(
     def step(solver_state: SolverState) -> SolverState:
         if scheme is Scheme.DISCRETE:
             return _difference_step(equations, params, solver_state, until, control)
-        return Attempt(equations, params, solver_state, control).run(
-            until, scheme is Scheme.IMPLICIT
-        )
+        ahead = StepEquations(equations, params, solver_state, control)
+        return attempt_step(ahead, until, scheme is Scheme.IMPLICIT)
 
     if equations.system.model.interventions:
         # An At at t0 comes before any step, and must see a gamma noise's first draw.

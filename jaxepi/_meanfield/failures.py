@@ -1,9 +1,10 @@
 """Putting a failed solution into words."""
 
 from jaxepi._base.status import Status
-from jaxepi._meanfield.adaptive import MAX_IMPLICIT, unknowns_read
 from jaxepi._meanfield.equations import Equations
 from jaxepi._meanfield.solver_state import Control, SolverState, rate_time
+from jaxepi._meanfield.step_equations import unknowns_read
+from jaxepi._meanfield.step_sizes import MAX_IMPLICIT
 from jaxepi._model import effects, passes
 from jaxepi._model.counts import MAX_COUNT
 from jaxepi._model.dates import date_suffix
