@@ -1,7 +1,6 @@
 """Moving lanes towards a goal with any method, through breaks and interventions."""
 
 import functools
-import operator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,19 +12,17 @@ from jax import Array
 from jaxepi._base.compilation import repeated
 from jaxepi._base.masks import fail, select
 from jaxepi._base.status import Status
-from jaxepi._model import delays, effects, equality, knots, passes
+from jaxepi._model import knots
 from jaxepi._model.events import total_infected
 from jaxepi._model.interventions import When
 from jaxepi._model.noise_clock import Periods, first_clock, periods
-from jaxepi._model.rounding import GRID_SLACK
-from jaxepi._model.schedule import schedule
 from jaxepi._model.structure import Blocks
 from jaxepi._model.system import System
 from jaxepi._random.streams import Words
-from jaxepi._simulation import noise, samplers
+from jaxepi._simulation import noise
+from jaxepi._simulation.interventions import Interventions
 from jaxepi._simulation.lanes import in_any
 from jaxepi._simulation.method import (
-    InterventionState,
     LaneParams,
     Lanes,
     Method,
@@ -98,10 +95,8 @@ class Driver:
         return self.stepper.prepare(params)
 
     @functools.cached_property
-    def _schedule(self) -> tuple[np.ndarray, np.ndarray]:
-        """The barriers, and what is due at each, with a last one that never comes."""
-        times, due = schedule(self.system.model, not self.stepper.applies_movements)
-        return np.append(times, np.inf), np.pad(due, ((0, 1), (0, 0)))
+    def _interventions(self) -> Interventions:
+        return Interventions(self.system, self.method, self.stepper, self.tuning)
 
     @functools.cached_property
     def _noise_periods(self) -> Periods:
@@ -117,20 +112,7 @@ class Driver:
         """
         structure, model, (width,) = self.system.structure, self.system.model, key.first.shape
         t, zeros = jnp.full(width, t0, float), jnp.zeros(width, jnp.int32)
-        interventions = outbreak = None
-        if model.breaks or model.interventions:
-            backlog = passes.first_backlog(self.system, t0, self.method._time_step)
-            interventions = InterventionState(
-                upcoming=zeros + (self._schedule[0] < t0).sum(dtype=jnp.int32),
-                held=tuple(
-                    jnp.zeros((*shape, width), bool) for shape in self.system.condition_shapes
-                ),
-                backlog=jax.tree.map(lambda one: jnp.repeat(one[..., None], width, -1), backlog),
-                passes=zeros,
-                unsettled=zeros,
-                imported=jnp.zeros(width),
-                culprit=zeros - 1,
-            )
+        interventions, outbreak = self._interventions.start(t0, width), None
         if self.to_extinction:
             infected = total_infected(structure, state)
             outbreak = Outbreak(jax.lax.complex(infected, t), jnp.where(infected > 0, np.inf, t))
@@ -150,13 +132,13 @@ class Driver:
 
     def barrier(self, lanes: Lanes) -> Array:
         if lanes.noise_clock is None:
-            return self._next_intervention(lanes)
+            return self._interventions.next_due(lanes)
         next_draw = lanes.noise_clock.next_draw(self._noise_periods)
-        return jnp.minimum(self._next_intervention(lanes), next_draw)
+        return jnp.minimum(self._interventions.next_due(lanes), next_draw)
 
     def holds_until(self, lanes: Lanes) -> Array:
         """The time before which the lanes that have arrived keep their state."""
-        until = jnp.minimum(lanes.t, self._next_intervention(lanes))
+        until = jnp.minimum(lanes.t, self._interventions.next_due(lanes))
         return until if lanes.noise_clock is None else jnp.minimum(until, self._noise_due(lanes))
 
     def _noise_due(self, lanes: Lanes) -> Array:
@@ -164,39 +146,17 @@ class Driver:
         assert clock is not None
         return clock.due_from(self._noise_periods)
 
-    def _next_intervention(self, lanes: Lanes) -> Array:
-        if lanes.interventions is None:
-            return jnp.full(lanes.t.shape, np.inf)
-        scheduled = jnp.asarray(self._schedule[0])[lanes.interventions.upcoming]
-        if queues := lanes.interventions.backlog.queues:
-            return jnp.minimum(scheduled, delays.next_due(queues.values(), lanes=True))
-        return scheduled
-
     def resume(self, state: Blocks, key: Words, t0: Any, t: Any, memory: Any) -> Lanes:
         """Runs that began at `t0` and have arrived at `t`, so that what was due then is done.
 
         `memory` is their `(held, backlog)` from then, or None if the model has only `At`s.
         """
         lanes = self.start(state, key, t, noise_origin=t0)
-        if (own := lanes.interventions) is None:
+        if lanes.interventions is None:
             return lanes
-        held, backlog = memory or (own.held, own.backlog)
-        passed = (self._schedule[0] <= t).sum(dtype=jnp.int32)
-        own = own._replace(
-            upcoming=jnp.full_like(own.upcoming, passed),
-            held=held,
-            backlog=backlog._replace(short=own.backlog.short),
+        return lanes._replace(
+            interventions=self._interventions.resume(lanes.interventions, t, memory)
         )
-        return lanes._replace(interventions=own)
-
-    @functools.cached_property
-    def _delays_that_infect(self) -> list[int]:
-        """The positions of the delayed changes that may bring infection in."""
-        model, shapes = self.system.model, self.system.input_shapes
-        infected = [item.infected for item in self.system.structure.compartments]
-        return [
-            i for i in delays.delays_of(model) if effects.gains(model, i, shapes)[infected].any()
-        ]
 
     def is_over(self, lanes: Lanes, goal: Array) -> Array:
         """Whether the infection is extinct, with nothing to come by `goal` that may revive it."""
@@ -204,11 +164,7 @@ class Driver:
         extinct = lanes.outbreak.extinct_at < np.inf
         if lanes.interventions is None:
             return extinct
-        times, due = self._schedule
-        next_at = np.minimum.accumulate(np.where(due.any(1), times, np.inf)[::-1])[::-1]
-        coming = jnp.asarray(next_at)[lanes.interventions.upcoming]
-        if queues := [lanes.interventions.backlog.queues[i] for i in self._delays_that_infect]:
-            coming = jnp.minimum(coming, delays.next_due(queues, lanes=True))
+        coming = self._interventions.next_that_may_infect(lanes.interventions)
         return extinct & ((coming > goal) | (coming == np.inf))
 
     def context(self, args: RunArgs, lanes: Lanes, goal: Array) -> StepContext:
@@ -216,7 +172,7 @@ class Driver:
         barrier, held = self.barrier(lanes), lanes.interventions.held if lanes.interventions else ()
 
         def halted(state: Blocks, t: Array) -> Array:
-            reasons = [self._has_turned(args, state, t, held)]
+            reasons = [self._interventions.has_turned(args.params, state, t, held)]
             if lanes.outbreak is not None:
                 alive = total_infected(self.system.structure, state) > 0
                 reasons.append(alive != (lanes.outbreak.extinct_at == np.inf) if held else ~alive)
@@ -245,8 +201,8 @@ class Driver:
             # A state between two passes lasts no time, so it is no peak and no extinction.
             outbreak = select(_settled(lanes), lanes.outbreak, outbreak)
             now = jnp.minimum(lanes.t, jnp.minimum(goal, context.barrier))
-            lanes = self._apply_interventions(
-                args, context, lanes, now, busy & (lanes.status == Status.OK)
+            lanes = self._interventions.apply(
+                context, lanes, now, busy & (lanes.status == Status.OK)
             )
             lanes = lanes._replace(outbreak=context.note_peak(outbreak, lanes.state, now))
         if lanes.outbreak is not None:
@@ -294,99 +250,6 @@ class Driver:
         now = jnp.minimum(lanes.t, stop)
         is_out = args.params.map(lambda _, p, t: knots.is_overrun(self.system, p, t), (), now)
         return lanes._replace(status=fail(lanes.status, is_out & (stop > -np.inf), Status.BAD_RATE))
-
-    def _as_seen(self, t: Array) -> Array:
-        """The time that interventions see. On a grid, rounding must not keep `t == 14` false."""
-        if self.method._stepping.rounds_time and equality.waits_for_an_instant(self.system):
-            return equality.without_rounding_error(t)  # type: ignore[no-any-return]
-        return t
-
-    def _has_turned(self, args: RunArgs, state: Blocks, t: Array, held: Blocks) -> Array:
-        truths = args.params.map(self.system.conditions, state, self._as_seen(t)) if held else ()
-        return in_any([jnp.zeros(t.shape, bool), *map(operator.ne, truths, held)])
-
-    def _apply_interventions(
-        self, args: RunArgs, context: StepContext, lanes: Lanes, now: Array, busy: Array
-    ) -> Lanes:
-        """Cross the barrier in the lanes that are at one, and apply what is due or has turned."""
-        assert lanes.interventions is not None
-        scheduled = jnp.asarray(self._schedule[0])[lanes.interventions.upcoming]
-        crossing = busy & (now == scheduled) & (now < np.inf)
-        until = delays.with_rounding(now) + GRID_SLACK * (self.method._time_step or 0)
-
-        def is_unsettled(state: Blocks, own: InterventionState) -> Array:
-            has_turned = self._has_turned(args, state, now, own.held)
-            if not jax.tree.leaves(own.backlog):
-                return has_turned
-            is_due = functools.partial(passes.is_due, self.system.model)
-            return has_turned | jax.vmap(is_due, -1)(own.backlog, until)
-
-        due = jnp.asarray(self._schedule[1].T)[:, lanes.interventions.upcoming] & crossing[None]
-        waiting = crossing | (busy & is_unsettled(lanes.state, lanes.interventions))
-        interventions = lanes.interventions._replace(
-            upcoming=lanes.interventions.upcoming + crossing
-        )
-        lanes = lanes._replace(interventions=interventions)
-        lanes = select(waiting, self.stepper.restart(lanes._replace(t=now)), lanes)
-        if not context.held:
-            return lanes
-
-        def one_pass(state: Blocks, old: InterventionState) -> tuple[Blocks, InterventionState]:
-            intervene = functools.partial(self._intervene, args.score_hook)
-            state_after, new = args.params.map(
-                intervene,
-                state,
-                self._as_seen(now),
-                jnp.where(waiting, until, -np.inf),
-                due,
-                old,
-                lanes.key,
-            )
-            # One intervention can turn the condition of another. The next turn then takes it up.
-            goes_on = is_unsettled(state_after, new)
-            new = new._replace(unsettled=jnp.where(goes_on, old.unsettled + 1, 0))
-            return select(waiting, (state_after, new), (state, old))
-
-        if self.tuning.fused:
-            # A branch would make a GPU wait for the host.
-            state, interventions = one_pass(lanes.state, interventions)
-        else:
-            state, interventions = jax.lax.cond(
-                waiting.any(), one_pass, lambda *same: same, lanes.state, interventions
-            )
-        is_bad = (interventions.unsettled >= passes.MAX_PASSES) | (interventions.culprit >= 0)
-        status = fail(lanes.status, is_bad, Status.BAD_INTERVENTION)
-        return lanes._replace(state=state, interventions=interventions, status=status)
-
-    def _intervene(
-        self,
-        score_hook: ScoreHook | None,
-        state: Blocks,
-        params: Any,
-        t: Array,
-        until: Array,
-        due: Array,
-        interventions: InterventionState,
-        key: Words,
-    ) -> tuple[Blocks, InterventionState]:
-        sampler = samplers.InLanes(self.tuning.fused, has_derivatives=score_hook is not None)
-        if not self.method._continuous:
-            sampler = samplers.Random(self.tuning.fused, key, interventions.passes)
-        held, backlog = interventions.held, interventions.backlog
-        model = self.system.model
-        done = passes.intervene(model, state, params, t, due, held, sampler, backlog, until)
-        imported = interventions.imported + done.imported
-        score = (
-            interventions.score + score_hook.moves(done.moves, params, t) if score_hook else None
-        )
-        return done.state, interventions._replace(
-            held=done.held,
-            backlog=done.backlog,
-            passes=interventions.passes + 1,
-            imported=imported,
-            culprit=done.culprit,
-            score=score,
-        )
 
 
 def _settled(lanes: Lanes) -> Any:
