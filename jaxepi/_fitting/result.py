@@ -16,6 +16,7 @@ from jaxepi._base.warn import warn_caller
 from jaxepi._ensemble.preparation import check_seed
 from jaxepi._fitting import lbfgs, noisy_search, parameter_draws
 from jaxepi._fitting.chains import Chains
+from jaxepi._fitting.findings import findings
 from jaxepi._fitting.layout import Layout
 from jaxepi._fitting.objective import Objective, Optimum, listed
 from jaxepi._fitting.posterior import sample_posterior, values_in
@@ -32,8 +33,6 @@ if TYPE_CHECKING:
 _Z_95 = statistics.NormalDist().inv_cdf(0.975)
 _MOST_CHAINS, _MOST_DRAWS = 1000, 10**9
 _TABLE_STYLE: dict[str, Any] = {"float_format": "{:.6g}".format, "max_rows": 60}
-# More estimates at their bounds than this share one note.
-_MOST_NOTED = 3
 
 
 class Fit:
@@ -90,7 +89,10 @@ class Fit:
             tuple(dict.fromkeys(transforms.names[i] for i in np.flatnonzero(which)))
             for which in (pinned, flat)
         )
-        self.notes = (*self._findings(), *objective.likelihood._notes(objective.setup))
+        self.notes = (
+            *findings(objective, optimum, self.starts),
+            *objective.likelihood._notes(objective.setup),
+        )
 
     @property
     def covariance(self) -> "pd.DataFrame":
@@ -329,41 +331,6 @@ class Fit:
             if is_value(name)
         )
         return [*([f"Fixed: {fixed}."] if fixed else []), *self.notes]
-
-    def _findings(self) -> list[str]:
-        optimum, transforms, notes = self._optimum, self._objective.transforms, []
-        if optimum.trouble:
-            notes.append(f"The fit has not converged: {optimum.trouble}.")
-        pinned = np.flatnonzero(optimum.pinned)
-        if len(pinned) > _MOST_NOTED:
-            notes.append(
-                f"{listed([transforms.labels[index] for index in pinned])} have run to their "
-                "bounds, where they have no standard errors. Their profiles give intervals."
-            )
-        for index in pinned if len(pinned) <= _MOST_NOTED else ():
-            bound = (transforms.high if optimum.pinned[index] > 0 else transforms.low)[index]
-            notes.append(
-                f"{transforms.labels[index]} has run to its bound of {bound:g}, where it has no "
-                "standard error. Its profile gives an interval."
-            )
-        labels = [transforms.labels[index] for index in np.flatnonzero(self._curvature.flat)]
-        if labels and "too noisy" not in optimum.trouble:
-            remedy = "narrower priors" if self._objective.priors else "priors"
-            notes.append(
-                f"The likelihood has a flat ridge: the data do not determine {listed(labels)}. "
-                f"Put {'one of them' if len(labels) > 1 else 'it'} in fixed, or give {remedy}."
-            )
-        if priors := self._objective.priors:
-            notes.append(
-                f"With priors on {listed(priors.names)}, the errors and intervals come from the "
-                f"log-posterior, which is {optimum.value:.6g} here. The log-likelihood leaves the "
-                "priors out."
-            )
-        if len(self.starts) > 1:
-            slack = 0.01 + 6 * optimum.value_error
-            agreeing = sum(value > optimum.value - slack for value in self.starts)
-            notes.append(f"{agreeing} of {len(self.starts)} starts reached this maximum.")
-        return notes
 
     def _values(self, point: np.ndarray) -> np.ndarray:
         """Like `Transforms.values`, but an infinite coordinate gives the bound itself."""
