@@ -18,7 +18,7 @@ from jaxepi._ensemble.preparation import make_study
 from jaxepi._exact.states import moves
 from jaxepi._exact.transient import pulses, time_varying
 from jaxepi._exact.uniformisation import eager
-from jaxepi._exact.uniformisation.horner import Step
+from jaxepi._exact.uniformisation.horner import Step, by_move
 from jaxepi._model.inputs import bind_params
 from jaxepi._model.variation import Grid
 from jaxepi._simulation import batch
@@ -104,7 +104,8 @@ def kolmogorov_kernels(workload: Workload, states: int, is_forced: bool) -> list
             Kernel(series, arguments),
         ]
     vector = shaped((states, 1), float)
-    step = Step(vector, [vector] * count, [shaped((states,), "u4")] * count)
+    tables = [vector] * count, [shaped((states,), "u4")] * count
+    step = Step(vector, *(jax.eval_shape(by_move, rows) for rows in tables))
     product = functools.partial(eager.horner, chunk=states, group=eager.GPU_GROUP)
     return [*kernels, Kernel(product, (step, vector, np.int64(states), np.float64(9), np.int64(9)))]
 

@@ -28,7 +28,7 @@ from jaxepi._exact.transient.steppers import Advance, Tail, VaryingSteps
 from jaxepi._exact.transient.window import Window
 from jaxepi._exact.uniformisation.differentiable import sources_of
 from jaxepi._exact.uniformisation.eager import GPU_GROUP, padded, padded_size
-from jaxepi._exact.uniformisation.horner import take
+from jaxepi._exact.uniformisation.horner import sum_over_moves, take
 from jaxepi._model.events import add_up
 
 _DEGREE = 8
@@ -57,9 +57,12 @@ def series(
 
     def term(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         k, recent, total, _ = carry
-        flows = [add_up(rows[j] * recent[j] for j in range(len(recent))) for rows in powers]
-        arriving = add_up(take(flow, ids) for flow, ids in zip(flows, sources, strict=True))
-        new = (mean * recent[0] - add_up(flows) + arriving) / (k + 1)
+
+        def net_inflow(rows: Array, ids: Array) -> Array:
+            flow = add_up(rows[j] * recent[j] for j in range(len(recent)))
+            return take(flow, ids) - flow
+
+        new = (mean * recent[0] + sum_over_moves(net_inflow, powers, sources)) / (k + 1)
         quiet = jnp.where((k > mean) & (jnp.abs(new).sum() <= tail), carry[3] + 1, 0)
         return k + 1, jnp.concatenate([new[None], recent[:-1]]), total + new, quiet
 

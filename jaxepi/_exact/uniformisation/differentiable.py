@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxepi._exact.uniformisation.horner import Step, previous_weight, product, take
+from jaxepi._exact.uniformisation.horner import Step, by_move, previous_weight, product, take
 from jaxepi._exact.uniformisation.rematerialisation import (
     in_reverse,
     repeat,
@@ -71,8 +71,8 @@ def _horner(
     links: Links, chances: Array, vector: Array, mean: Array, last: Array
 ) -> tuple[Callable[[_Partial], _Partial], _Partial]:
     """The function that adds one term, and the state to which it is applied `last` times."""
-    arrive = tuple(take(chances[m], links.sources[m]) for m in range(len(chances)))
-    step = Step(1 - chances.sum(0), arrive, tuple(links.sources))
+    arrive = jax.vmap(take)(chances, links.sources)
+    step = Step(1 - chances.sum(0), by_move(arrive), by_move(links.sources))
 
     def term(partial: _Partial) -> _Partial:
         weight, k, total = partial.weights
@@ -96,7 +96,7 @@ def _mixture_forward(*inputs: Any) -> tuple[Array, Any]:
 def _mixture_backward(residuals: Any, cotangent: Array) -> tuple[Any, ...]:
     inputs, checkpoints, total = residuals
     links, chances, vector, _, last = inputs
-    backward = Step(1 - chances.sum(0), tuple(chances), tuple(links.targets))
+    backward = Step(1 - chances.sum(0), by_move(chances), by_move(links.targets))
 
     def visit(partial: _Partial, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         adjoint, by_chances, by_vector = carry

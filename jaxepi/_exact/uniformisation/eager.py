@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from jaxepi._base.compilation import backend, tuned_jit
 from jaxepi._exact.states.graph import Chain
-from jaxepi._exact.uniformisation.horner import Step, previous_weight, product
+from jaxepi._exact.uniformisation.horner import Step, by_move, previous_weight, product
 from jaxepi._exact.uniformisation.memory_layout import lay_out
 
 # The entries in one pass of the CPU's inner loop, which runs only over those in use.
@@ -63,12 +63,14 @@ def horner(
         def blocks(index: Array, into: Array) -> Array:
             start = index * chunk
 
-            def part(array: Array) -> Array:
-                return lax.dynamic_slice_in_dim(array, start, chunk, allow_negative_indices=False)
+            def part(array: Array, axis: int = -2) -> Array:
+                return lax.dynamic_slice_in_dim(
+                    array, start, chunk, axis, allow_negative_indices=False
+                )
 
-            new = weight * part(vector) + product(
-                jax.tree.map(part, step), partial, part(partial), _gather_blocks
-            )
+            sources = jax.tree.map(lambda ids: part(ids, -1), step.sources)
+            columns = Step(part(step.stay), jax.tree.map(part, step.arrive), sources)
+            new = weight * part(vector) + product(columns, partial, part(partial), _gather_blocks)
             return lax.dynamic_update_slice_in_dim(
                 into, new, start, 0, allow_negative_indices=False
             )
@@ -136,7 +138,8 @@ class Uniformised:
             sources.append(np.zeros(self.capacity // self.block, np.uint32))
             lane = landing & (self.block - 1)
             sources[-1][landing // self.block] = self.position.take(linked) - lane
-        self.step = jax.device_put(Step(self._spread(self.stay, self.position), arrive, sources))
+        tables = (by_move(rows, np.stack) for rows in (arrive, sources))
+        self.step = jax.device_put(Step(self._spread(self.stay, self.position), *tables))
 
     def _spread(self, values: np.ndarray, position: np.ndarray) -> np.ndarray:
         # JAX takes over an array that starts on a cache line without copying it.

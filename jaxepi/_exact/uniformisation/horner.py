@@ -18,9 +18,14 @@ read blocks of neighbouring states, and skip the padding.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
 
 from jaxepi._model.events import add_up
+
+# One kernel for all moves is fastest, but its time to compile grows faster than their number.
+MOST_UNROLLED_MOVES, _MOVES_PER_ITERATION = 32, 8
 
 
 class Step(NamedTuple):
@@ -39,15 +44,27 @@ def take(vector: Array, ids: Array) -> Array:
     return vector.at[ids].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
+def by_move(rows: Any, stack: Callable[..., Any] = jnp.asarray) -> Any:
+    """The rows as `sum_over_moves` reads them fastest: apart if they are few, or else stacked."""
+    return stack(rows) if len(rows) > MOST_UNROLLED_MOVES else tuple(rows)
+
+
+def sum_over_moves(term: Callable[..., Array], *tables: Any) -> Any:
+    """The sum of `term` for each move's row of the `tables`."""
+    if len(tables[0]) <= MOST_UNROLLED_MOVES:
+        return add_up(term(*rows) for rows in zip(*tables, strict=True))
+    zero = jnp.zeros_like(jax.eval_shape(term, *(table[0] for table in tables)))
+    return lax.scan(
+        lambda total, rows: (total + term(*rows), None), zero, tables, unroll=_MOVES_PER_ITERATION
+    )[0]
+
+
 def product(
     step: Step, vector: Array, own: Array, gather: Callable[[Array, Array], Array] = take
 ) -> Array:
     """The entries of `vector @ P` for the columns in `step`, where `vector` itself holds `own`."""
-    arriving = (
-        chances * gather(vector, sources)
-        for chances, sources in zip(step.arrive, step.sources, strict=True)
-    )
-    return step.stay * own + add_up(arriving)
+    arriving = sum_over_moves(lambda p, ids: p * gather(vector, ids), step.arrive, step.sources)
+    return step.stay * own + arriving
 
 
 def previous_weight(weight: Array, k: Array, mean: Array) -> Array:
