@@ -15,6 +15,8 @@ os.environ.setdefault(
     "GLIBC_TUNABLES",
     "glibc.malloc.tcache_count=4000:glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864",
 )
+# The workers fill the cores, so BLAS's own threads would only spin. This too reaches the workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if jax.__version__.startswith("0.10."):
     # Its default code generator takes a third longer. `.ci/run` tests the kernels with that too.
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")

@@ -50,6 +50,7 @@ def test_csv_labels_are_no_formulas_and_numbers_stay_numbers(tmp_path):
     assert result["=age"].values.tolist() == list(cells)
 
 
+@pytest.mark.slow
 def test_labels_and_file_names_stay_text_in_the_terminal_and_the_plot(jaxepi):
     Path("$5_$.py").write_text(
         "import jaxepi as je\n"
@@ -72,6 +73,7 @@ def test_a_full_disk_is_noticed_before_the_work(jaxepi, monkeypatch, command, fl
     assert not ended.out and not os.listdir()
 
 
+@pytest.mark.slow
 @posix
 def test_a_result_is_saved_elsewhere_if_the_disk_fills(jaxepi, monkeypatch, spare):
     def write(path, how, real=files._write_atomically):

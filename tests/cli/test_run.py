@@ -96,6 +96,7 @@ def test_a_swept_final_size(jaxepi):
     assert "<svg" in Path("s.svg").read_text()
 
 
+@pytest.mark.slow
 def test_outbreaks_that_reach_the_horizon(jaxepi):
     ended = jaxepi("run sir beta=0 --call outbreaks --until 1 --runs 2000 --output runs.csv")
     table = pd.read_csv("runs.csv")
@@ -221,6 +222,7 @@ def test_a_csv_written_in_pieces_is_the_whole_table(tmp_path, monkeypatch):
     assert (tmp_path / "out.csv").read_text() == result.to_dataframe().to_csv(lineterminator="\n")
 
 
+@pytest.mark.slow
 def test_a_model_with_an_origin_takes_dates(jaxepi, tmp_path):
     (tmp_path / "dated.py").write_text(
         "import jaxepi as je\n"

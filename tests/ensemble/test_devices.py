@@ -44,9 +44,9 @@ def test_if_nothing_fits_the_finished_runs_are_kept(monkeypatch):
     assert 0 < caught.value.partial.sizes["run"] < 200_000
 
 
-ON_FOUR_DEVICES = """
+ON_TWO_DEVICES = """
 import jax
-jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_num_cpu_devices", 2)
 import jaxepi as je
 import numpy as np
 from jaxepi._base import host_loop
@@ -69,15 +69,15 @@ calls = [
 for call in calls:
     used.clear()
     on_all = call()
-    assert used == {0, 1, 2, 3}, used
+    assert used == {0, 1}, used
     used.clear()
-    with jax.default_device(jax.devices()[2]):
+    with jax.default_device(jax.devices()[1]):
         assert np.allclose(call(), on_all, rtol=1e-12)
-    assert used == {2}, used
+    assert used == {1}, used
 """
 
 
 @pytest.mark.slow
 def test_calls_use_all_devices_or_the_default_one():
     environment = os.environ | {"JAX_PLATFORMS": "cpu"}
-    subprocess.run([sys.executable, "-c", ON_FOUR_DEVICES], env=environment, check=True)
+    subprocess.run([sys.executable, "-c", ON_TWO_DEVICES], env=environment, check=True)

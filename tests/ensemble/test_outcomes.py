@@ -60,6 +60,7 @@ def test_sweeps_and_draws_reach_the_functions(method):
     check_against_simulate(found, params, found["beds"], method=method)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_knows_the_functions(tmp_path):
     outcomes(runs=25, checkpoint=tmp_path)
     with ThreadPoolExecutor(1) as executor:

@@ -47,6 +47,7 @@ def test_quantiles_are_exact_below_256_and_close_above(paths, summary):
     assert (summary.N.values[:, 4:] == 1001).all()
 
 
+@pytest.mark.slow
 def test_an_undefined_derived_quantity_is_named():
     model = INFLOW.replace(derived={"ratio": lambda x, p, t: x.X / x.X})
     with pytest.warns(RuntimeWarning, match="'ratio'.*NaN"):

@@ -33,6 +33,7 @@ def test_sweeps_span_a_grid_whose_points_have_their_own_laws(grid):
     assert law_p_value(left, stats.binom.pmf(range(31), 30, np.exp(-1.5))) < FALSE_ALARM
 
 
+@pytest.mark.slow
 def test_a_point_has_the_runs_of_the_call_without_sweeps(grid):
     point = grid.sel(gamma=2, initial_I=20, drop=True)
     assert point.equals(recover({"gamma": 2}, {"I": 20}))
@@ -102,6 +103,7 @@ def test_a_failure_names_its_point_and_keeps_the_others(grid):
     assert partial.sel(gamma=-1).isnull().all()
 
 
+@pytest.mark.slow
 def test_a_failure_in_a_swept_summary_keeps_the_other_points():
     params = ARGUMENTS["params"] | {"beta": je.Sweep([1, 2, -3])}
     with pytest.raises(je.SimulationError, match="at beta = -3") as caught:

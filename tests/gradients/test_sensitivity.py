@@ -56,9 +56,11 @@ def test_zero_and_tiny_rates_are_never_a_silent_zero():
 def test_against_the_exact_engine(dt, x64):
     params, initial, times = {"beta": 1.5, "gamma": 0.7, "N": 12}, {"S": 10, "I": 2}, [0.5, 2]
     space = je.pure.state_space(SIR, params, initial)
-    exact = jax.jacrev(
-        lambda free: je.pure.kolmogorov(space, params | free, times, dt=dt).values["I"]
-    )({"beta": 1.5, "gamma": 0.7})
+
+    def infectious(free):
+        return je.pure.kolmogorov(space, params | free, times, dt=dt).values["I"]
+
+    exact = jax.jit(jax.jacrev(infectious))({"beta": 1.5, "gamma": 0.7})
     method = je.DiscreteTime(dt) if dt else je.Gillespie()
     found = je.sensitivity(
         SIR, params, initial, times, of="I", wrt=list(exact), runs=100_000, method=method

@@ -21,6 +21,7 @@ def assert_is_right(found):
     assert (abs(mean - 2) < Z * stderr).all() and (stderr < 0.03).all()
 
 
+@pytest.mark.slow
 def test_the_number_of_threads_changes_nothing():
     with ThreadPoolExecutor(5) as pool:
         found = derivative(executor=pool)

@@ -94,6 +94,7 @@ def test_outbreaks_wait_for_a_delayed_import():
     assert (found["final_size"] == 4).all() and (found["duration"] > 500).all()
 
 
+@slow
 def test_a_move_applies_only_where_the_condition_turned():
     cull = je.When(lambda x, p, t: x.X.sum(0) > 5, je.Move("X", "Y", 1))
     model = INFLOW.replace(compartments=["X", "Y", "shut"], interventions=[cull])

@@ -59,6 +59,7 @@ def test_a_laws_own_sampler_is_used(sample):
     np.testing.assert_allclose(GEOMETRIC.cdf(band), LEVELS, atol=0.0067 + GEOMETRIC.pmf(0))
 
 
+@pytest.mark.slow
 def test_large_counts_are_not_left_to_a_sampler_in_single_precision():
     def law(x):
         log_prob = je.observations.Poisson(1e6 * x).log_prob

@@ -31,6 +31,7 @@ def test_the_infectious_who_never_recover_and_those_who_are_not_there():
     assert je.r0(je.models.sir(), SIR, {"R": 100}) == 0
 
 
+@pytest.mark.slow
 def test_stages_with_deaths():
     model = je.models.seir(births=True).replace(stages={"onset": 2, "recovery": 3})
     params = SIR | {"sigma": 1.5, "mu": 0.1}
@@ -93,6 +94,7 @@ def test_an_environmental_reservoir():
             je.r0(model.replace(infected=["I"]), {}, initial)
 
 
+@pytest.mark.slow
 def test_transmission_counts_where_its_rate_holds_imports_too():
     def rates(x, p, t):
         return [(3 * x.I + 0.5) * x.S / 100, x.E, 2 * x.I]

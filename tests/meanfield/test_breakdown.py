@@ -5,6 +5,7 @@ import pytest
 import jaxepi as je
 
 
+@pytest.mark.slow
 def test_linear_noise_warns_of_one_introduction_even_after_the_epidemic_but_not_of_ten():
     sir, params = je.models.sir(), {"beta": 2, "gamma": 1, "N": 1e4}
     # Half of these outbreaks die out at once, which the mean leaves out.

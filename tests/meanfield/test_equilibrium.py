@@ -33,6 +33,7 @@ def test_the_threshold_and_the_neighbourhood_of_an_unstable_point():
         assert point["stable"] == stable
 
 
+@pytest.mark.slow
 def test_discrete_time_loses_stability_where_allen_and_burgin_say():
     params = SIS | {"beta": 3, "gamma": 0.5}
     # A push shrinks by 1 - dt*(beta - gamma) a step, and each step adds the variance 2*gamma*I*dt.

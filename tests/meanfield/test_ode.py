@@ -32,6 +32,7 @@ def test_other_values_times_and_settings_compile_nothing(monkeypatch):
     np.testing.assert_allclose(swept["I"][1, :65], 7.5 * np.exp(-2.5 * np.arange(1, 66)), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("n", "r0", "expected"), [(10, 2, 2.220613), (100, 0.5, 0.018883), (300, 2, 77.924095)]
 )

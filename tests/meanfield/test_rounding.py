@@ -36,6 +36,7 @@ def infections(beta, end):
     return solve_ivp(in_logs, (0, end), start, "LSODA", rtol=1e-12, atol=1e-12).y[2, -1]
 
 
+@pytest.mark.slow
 def test_an_epidemic_returns_from_a_trough_in_which_its_formula_rounds_to_zero():
     found = je.ode(MODEL, PARAMS, START, [10950])["infection"].item()
     assert found == pytest.approx(infections(0.5, 10950), rel=1e-6)

@@ -104,6 +104,7 @@ def test_dates_are_read_on_the_clock_of_the_origin():
     assert_dated(path, ["2028-03-26", "2028-03-27", "2028-03-28"], [1, 2, 3])
 
 
+@pytest.mark.slow
 def test_breaks_and_interventions_keep_their_dates_under_another_origin():
     at = je.At(["2028-03-01", "2028-02-29"], lambda x, p, t: {"X": x.X + 1})
     model = MODEL.replace(breaks=["2028-03-04"], interventions=[at])

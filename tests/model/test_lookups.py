@@ -34,6 +34,7 @@ DAILY = inflow(daily)
 PAST_THE_END = r"At t = 3, rates indexes p.daily at 3, but it has 3 entries"
 
 
+@slow
 @pytest.mark.parametrize(
     "rate",
     [
@@ -93,6 +94,7 @@ def test_discrete_time_reads_only_at_the_starts_of_steps():
         check(rounded, 0, 3)
 
 
+@slow
 def test_other_functions_are_checked_when_they_are_called():
     def with_change(trigger, when):
         change = trigger(when, lambda x, p, t: {"X": daily(x, p, t)})
@@ -150,6 +152,7 @@ def test_every_call_warns(call):
         call()
 
 
+@slow
 @pytest.mark.filterwarnings("error")
 def test_every_value_of_a_sweep_or_a_per_run_is_checked():
     model = inflow(lambda x, p, t: p.daily[p.k])

@@ -59,6 +59,7 @@ def test_a_jitted_function_is_traced_again_for_another_structure():
     assert rate(model, {"doses": je.Table([1, 2], [0, 1], outside="zero")}, 5) == 0
 
 
+@slow
 def test_whole_trees_or_single_leaves_are_swept(tmp_path):
     whole = je.ode(MODEL, {"net": je.Sweep({"low": net(1), "high": net(2)})}, {}, [1])
     np.testing.assert_allclose(whole["X"].sel(net=["low", "high"]), [[20], [22]])
@@ -171,6 +172,7 @@ def test_a_table_that_is_too_short_for_observe_is_named():
         loglik({"net": net(), "reported": je.Table([0.5, 0.6], [0, 1])})
 
 
+@slow
 def test_a_named_tuple_of_numbers_is_an_array_unless_its_fields_are_read():
     model = je.Model({"arrival": "-> X"}, lambda x, p, t: [(p.a / 2).sum() + p.b.second])
     params = {"a": Pair(2, 4), "b": Pair(5, 7)}

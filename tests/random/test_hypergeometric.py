@@ -46,6 +46,7 @@ def test_certain_draws(counts, expected):
     assert (np.asarray(hypergeometric(WORDS, *map(float, counts))) == expected).all()
 
 
+@pytest.mark.slow
 def test_a_loop_of_known_length_gives_the_same_draws():
     total = np.geomspace(10, 1e6, POINTS).round()
     inputs = np.random.default_rng(0).permutation(WORDS), total, total // 3, total // 5

@@ -7,7 +7,9 @@ from jaxepi._simulation.event_selection import search
 LANES = 4096
 
 
-@pytest.mark.parametrize("sizes", [(1, 3), (32, 33), (100, 2), (1100,)])
+@pytest.mark.parametrize(
+    "sizes", [(1, 3), (32, 33), (100, 2), pytest.param((1100,), marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("backend", ["cpu", "gpu"])
 def test_evenly_spaced_draws_fall_in_proportion_to_the_rates(sizes, backend, x64, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)

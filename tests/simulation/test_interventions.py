@@ -86,6 +86,7 @@ def test_a_lockdown_starts_and_lifts_at_its_thresholds():
     assert other_times.I[:, -1].equals(paths.I[:, -1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [-1, 0.5, np.inf])
 def test_an_impossible_change_is_named(count):
     model = INFLOW.replace(

@@ -84,6 +84,7 @@ def test_without_a_score_of_its_own_it_has_no_derivatives(stepper):
         jax.grad(lambda r: loglik({"r": r}, key))(3.0)
 
 
+@pytest.mark.slow
 def test_its_own_score_gives_its_derivative():
     """The mean is r. The Poisson score would give 1 - r * dt, which is 0.25."""
     method = coins_by(ScoredCoinSteps)

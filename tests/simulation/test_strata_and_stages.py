@@ -11,7 +11,7 @@ import jaxepi as je
 RUNS = 40_000
 
 
-@pytest.mark.parametrize("places", [20, 35])
+@pytest.mark.parametrize("places", [20, pytest.param(35, marks=pytest.mark.slow)])
 def test_uncoupled_strata_each_follow_the_unstratified_law(places):
     model = je.Model(
         {"infection": "S -> I", "recovery": "I -> R"},

@@ -61,20 +61,31 @@ def inflow(rate):
     return je.Model({"arrival": "-> X"}, lambda x, p, t: [rate(p, t)])
 
 
-def pulse(index):
-    return inflow(lambda p, t: jnp.array([1, 1e6, 1])[index(jnp.array([3, 3.00001]), t)])
+def inflows(rates):
+    """A compartment for each rate, so that all share one compilation."""
+    return je.Model(
+        {f"arrival{k}": f"-> X{k}" for k in range(len(rates))},
+        lambda x, p, t: [rate(x[f"X{k}"], p, t) for k, rate in enumerate(rates)],
+    )
 
 
-@pytest.mark.parametrize("name", INDICES)
-def test_the_solver_finds_a_short_pulse(name):
-    found = je.ode(pulse(INDICES[name]), {}, {}, [10])["X"].item()
-    assert found == pytest.approx(10 + (1e6 - 1) * 1e-5, rel=1e-6)
+def pulse(index, start):
+    knots = start + np.array([0, 1e-5])
+    return lambda x, p, t: jnp.array([1, 1e6, 1])[index(jnp.asarray(knots), t)]
 
 
-def test_the_solver_finds_a_short_interpolated_pulse():
-    knots, heights = np.array([0, 3, 3.00001, 3.00002, 11]), np.array([1, 1, 1e6, 1, 1])
-    found = je.ode(inflow(lambda p, t: jnp.interp(t, knots, heights)), {}, {}, [10])["X"].item()
-    assert found == pytest.approx(10 + (1e6 - 1) * 1e-5, rel=1e-6)
+def interpolated_pulse(x, p, t):
+    return jnp.interp(t, np.array([0, 1, 1.00001, 1.00002, 11]), np.array([1, 1, 1e6, 1, 1]))
+
+
+@pytest.mark.slow
+def test_the_solver_finds_short_pulses():
+    # Each comes at its own time, or finding one would find them all.
+    pulses = {name: pulse(index, 3 + k / 2) for k, (name, index) in enumerate(INDICES.items())}
+    pulses["interp"] = interpolated_pulse
+    path = je.ode(inflows(list(pulses.values())), {}, {}, [10])
+    found = {name: path[f"X{k}"].item() for k, name in enumerate(pulses)}
+    assert found == pytest.approx(dict.fromkeys(pulses, 10 + (1e6 - 1) * 1e-5), rel=1e-6)
 
 
 @pytest.mark.parametrize("name", INDICES)
@@ -84,16 +95,20 @@ def test_a_derivative_by_the_time_of_a_jump_is_refused(name):
         je.sensitivity(model, {"tau": 1.0}, {}, [2], of="X", wrt="tau", runs=10)
 
 
-@pytest.mark.parametrize(
-    "index",
-    [search, INDICES["cond"], with_jvp(count), lambda knots, x: jnp.append(knots, x).argmax()],
-)
 @pytest.mark.slow
-def test_the_derivative_follows_the_time_at_which_the_state_crosses_a_knot(index, x64):
-    # X grows at the rate r up to 1, and then at 3 r. So X(2) = 6 r - 2.
-    model = je.Model({"arrival": "-> X"}, lambda x, p, t: [p.r * (1 + 2 * index(jnp.ones(1), x.X))])
-    slope = jax.grad(lambda r: je.pure.ode(model, {"r": r}, {}, [2.0], stiff=False).values["X"][0])
-    assert slope(0.8) == pytest.approx(6, rel=1e-5)
+def test_the_derivative_follows_the_time_at_which_the_state_crosses_a_knot(x64):
+    def tripling(index, knot):
+        """X grows at the rate r up to the knot, and then at 3 r. So X(2) = 6 r - 2 knot."""
+        return lambda x, p, t: p.r * (1 + 2 * index(jnp.full(1, knot), x))
+
+    indices = search, INDICES["cond"], with_jvp(count), lambda k, x: jnp.append(k, x).argmax()
+    model = inflows(list(map(tripling, indices, [0.7, 0.9, 1.1, 1.3])))
+
+    def ends(r):
+        values = je.pure.ode(model, {"r": r}, {}, [2.0], stiff=False).values
+        return jnp.concatenate([values[name] for name in model.compartments])
+
+    np.testing.assert_allclose(jax.jit(jax.jacrev(ends))(0.8), 6, rtol=1e-5)
 
 
 def test_a_rule_that_drops_a_tangent_is_refused():
@@ -118,6 +133,7 @@ def test_an_unknown_operation_is_refused_or_warned_of():
     assert found["X"].item() == pytest.approx(1 + 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_turns_of_a_root_finder_are_not_switches():
     def bisect(function, guess):
         def halve(_, ends):

@@ -40,6 +40,7 @@ NETWORK = je.Model(
 )
 
 
+@pytest.mark.slow
 @settings(max_examples=25, deadline=None, database=None)
 @given(
     constants=st.lists(st.sampled_from([0, 0, 0.3, 1, 2.5, 1e3]), min_size=8, max_size=8),

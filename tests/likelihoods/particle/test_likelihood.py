@@ -38,6 +38,15 @@ def pooled():
     return small().diagnose(PARAMS | FIXED, KEY, runs=RUNS, wrt=list(PARAMS))
 
 
+def test_the_likelihood_agrees_with_exact():
+    found, stderr = small().diagnose(PARAMS | FIXED, KEY, runs=RUNS)["log_likelihood"].values
+    assert abs(found - EXACT(PARAMS | FIXED)) < T * stderr
+    assert (
+        abs(found - EXACT(PARAMS | FIXED | {"beta": 1.7, "gamma": 0.95, "rho": 0.63})) > T * stderr
+    )
+
+
+@pytest.mark.slow
 def test_likelihood_and_score_agree_with_exact(pooled, x64):
     def errors(params):
         value, score = exact_with_score(params)
@@ -48,6 +57,7 @@ def test_likelihood_and_score_agree_with_exact(pooled, x64):
     assert errors({"beta": 1.7, "gamma": 0.95, "rho": 0.63}).min() > T
 
 
+@pytest.mark.slow
 def test_effective_sample_sizes(pooled):
     ess = pooled["ess"].isel(run=0)
     assert ess.dims == ("series", "time")

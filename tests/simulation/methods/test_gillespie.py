@@ -68,6 +68,7 @@ def test_peak_and_its_time():
     laws.assert_cdf(runs.peak_time[runs.peak == 2], points, 1 - np.exp(-2 * points))
 
 
+@pytest.mark.slow
 def test_peak_is_the_top_of_the_path():
     runs = je.outbreaks(SIR, PARAMS, INITIAL, runs=300, seed=5)
     times = np.unique(runs.peak_time)

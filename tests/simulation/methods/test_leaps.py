@@ -144,6 +144,7 @@ def test_adaptive_leaps_find_jumps_and_conditions_in_time_without_breaks():
 PAIRS = je.Model({"pairing": "2 P -> Q"}, lambda x, p, t: [x.P * (x.P - 1)])
 
 
+@pytest.mark.slow
 def test_a_transition_that_uses_up_two_is_refused_by_binomial_steps_and_run_by_poisson_ones():
     with pytest.raises(je.ModelError, match=r"'pairing', which uses up 2.*TauLeap"):
         je.simulate(PAIRS, {}, {"P": 7}, [1], method=CHAIN)

@@ -64,6 +64,7 @@ def test_arrivals_are_poisson_with_the_integral_of_their_rate(name):
     assert not is_poisson(counts, 1.05 * mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAULTY)
 def test_a_rate_that_goes_wrong_later_is_an_error(name):
     with pytest.raises(je.SimulationError, match=FAULTY[name][1]):
