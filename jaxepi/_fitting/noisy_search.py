@@ -62,8 +62,7 @@ def keys_from(key: Any) -> Iterator[Any]:
 def _trials(objective: Objective, points: list[np.ndarray], keys: Iterator[Any]) -> list[Trial]:
     """Side by side if each takes one core. The keys are dealt first, so that changes nothing."""
     jobs = [(point, next(keys)) for point in points]
-    likelihood = getattr(objective, "likelihood", None)
-    if likelihood is None or not likelihood._scores_on_one_core(objective.setup):
+    if not objective.takes_one_core:
         return [objective(*job) for job in jobs]
     with Threads() as threads:
         return threads.map(lambda job: objective(*job), jobs)

@@ -64,6 +64,11 @@ class Objective:
         """Which coordinates are logarithms or logits."""
         return self.transforms.bounded[self._free]
 
+    @property
+    def takes_one_core(self) -> bool:
+        """Whether an evaluation leaves cores idle, so that a search should run several."""
+        return self.likelihood._scores_on_one_core(self.setup)
+
     def holding(self, index: int, coordinate: float) -> "Objective":
         """The same as a function of the other coordinates."""
         restricted = copy.copy(self)
@@ -128,10 +133,11 @@ class Objective:
         prior = self.priors.log_prob(self.transforms.values(whole, jnp))
         return self.traced_terms(whole, key).total() + prior
 
-    def traced_terms(self, whole: Array, key: Any = None) -> Terms:
-        """The likelihood's, at a point that has all the coordinates."""
+    def traced_terms(self, whole: Array, key: Any = None, setup: Any = None) -> Terms:
+        """The likelihood's, at a point that has all the coordinates. `setup` replaces our own."""
+        setup = self.setup if setup is None else setup
         params = self.fixed | self.transforms.unflatten(self.transforms.values(whole, jnp))
-        return self.likelihood._run(self.likelihood._terms, self.setup, params, key)
+        return self.likelihood._run(self.likelihood._terms, setup, params, key)
 
     def _whole(self, point: np.ndarray) -> np.ndarray:
         whole = self._held.copy()

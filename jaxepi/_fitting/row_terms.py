@@ -43,9 +43,7 @@ class RowTerms:
         return np.concatenate(blocks).reshape(*points.shape[:2], -1)
 
     def _traced(self, point: Array) -> Array:
-        likelihood, transforms = self._objective.likelihood, self._objective.transforms
-        params = self._objective.fixed | transforms.unflatten(transforms.values(point, jnp))
-        return _or_nan(likelihood._run(likelihood._terms, self._setup, params, None))
+        return _or_nan(self._objective.traced_terms(point, setup=self._setup))
 
 
 def _or_nan(terms: Terms) -> Array:

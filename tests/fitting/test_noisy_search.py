@@ -14,6 +14,8 @@ from jaxepi._fitting.transforms import Transforms
 class Noisy:
     """`rho` is best at `top`, give or take 0.1. Its gradient is low, the more so in worse runs."""
 
+    takes_one_core = False
+
     def __init__(self, top, noise):
         self.top, self.noise, self.random = top, noise, np.random.default_rng(0)
         start = {"mu": np.ones(()), "rho": np.ones(())}
