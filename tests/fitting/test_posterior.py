@@ -1,5 +1,7 @@
 """Against conjugate posteriors: gamma for a Poisson rate, and beta for a probability."""
 
+import _thread
+import itertools
 import sys
 from typing import NamedTuple
 
@@ -98,6 +100,21 @@ def test_nuts(wards, tmp_path):
         fit.sample(4, chains=1)
     pairs = je.plot.pairs(found)
     assert [ax.get_xlabel() for ax in pairs[-1]] == ["r[0]", "r[1]", "q"]
+    assert_ctrl_c_stops_the_chains(fit)
+
+
+def assert_ctrl_c_stops_the_chains(fit):
+    taken, step = itertools.count(), fit._chains._step
+
+    def interrupted(*arguments):
+        if next(taken) == 50:
+            _thread.interrupt_main()
+        return step(*arguments)
+
+    fit._chains._step = interrupted
+    with pytest.raises(KeyboardInterrupt):
+        fit.sample(50_000, chains=2)
+    assert next(taken) < 50_000
 
 
 @pytest.mark.slow
