@@ -10,11 +10,6 @@ matplotlib.use("Agg")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 # Tracing makes many objects, which Python would otherwise keep searching for cycles.
 gc.set_threshold(100_000, 20, 20)
-# Compiling is most of the tests' time, and much of that is malloc. This reaches xdist's workers.
-os.environ.setdefault(
-    "GLIBC_TUNABLES",
-    "glibc.malloc.tcache_count=4000:glibc.malloc.hugetlb=1:glibc.malloc.top_pad=67108864",
-)
 # The workers fill the cores, so BLAS's own threads would only spin. This too reaches the workers.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if jax.__version__.startswith("0.10."):
