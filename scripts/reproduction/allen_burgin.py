@@ -2,6 +2,7 @@
 discrete time. Their alpha is our beta, and their birth rate beta is our mu.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -62,7 +63,10 @@ def _difference_equations(report: Report) -> None:
             params = {"beta": beta, "gamma": removal - mu, "mu": mu, "N": 100}
             s, i = 100 * removal / beta, 100 * mu * (1 / removal - 1 / beta) + 0.5
             case = (je.models.sir(births=True), params, {"S": s, "I": i, "R": 100 - s - i})
-            stable = bool(je.equilibrium(*case, dt=1.0)["stable"])
+            with warnings.catch_warnings():
+                # The deviations mean little so near the bound, and only the stability is read.
+                warnings.filterwarnings("ignore", "The normal approximation", RuntimeWarning)
+                stable = bool(je.equilibrium(*case, dt=1.0)["stable"])
             path = je.ode(*case, np.arange(2000), dt=1.0)["I"].values
             cycles = abs(path[-1] - path[-2]) > 0.1 and abs(path[-1] - path[-3]) < 1e-6
             outcome = "stable" if share < 1 else "unstable, with a 2-cycle"
