@@ -110,6 +110,7 @@ def test_a_failed_particle_is_explained():
         small()(PARAMS | FIXED | {"gamma": -1.0}, KEY)
 
 
+@pytest.mark.slow
 def test_a_rate_of_zero_is_refused_by_name():
     with pytest.raises(je.ModelError, match="no derivative by 'gamma'"):
         small().diagnose(PARAMS | FIXED | {"gamma": 0.0}, KEY, wrt=list(PARAMS))
