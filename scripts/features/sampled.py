@@ -146,7 +146,9 @@ def sensitivity(s: Scenario, method: Any) -> Comparisons:
         return np.asarray((high - low) / 0.02)
 
     expected = over_points(s, difference)
-    allowed = DEVIATIONS * slopes.sel(stat="stderr").values + 2 * bias(method) * abs(expected)
+    # A stratum that no run has reached shows no error, but is known only to within one run.
+    stderr = np.maximum(slopes.sel(stat="stderr").values, 1 / RUNS)
+    allowed = DEVIATIONS * stderr + 2 * bias(method) * abs(expected)
     yield Comparison(name, slopes.sel(stat="mean").values, expected, allowed)
 
 
